@@ -1,0 +1,48 @@
+"""Hashing-accelerated neural networks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from alsh import hashing, selectors
+    from alsh.inference.optimize import optimize
+    from alsh.inference.summary import summary
+    from alsh.nn.conv import ALSHConv2d
+    from alsh.nn.convert import calibrate, convert, update_tables
+    from alsh.nn.folding import fold_batchnorm
+
+__version__ = "0.1.0"
+__all__ = [
+    "ALSHConv2d",
+    "calibrate",
+    "convert",
+    "fold_batchnorm",
+    "hashing",
+    "optimize",
+    "selectors",
+    "summary",
+    "update_tables",
+]
+
+# Names load on first use, so that `alsh --help` does not wait for torch.
+_HOMES = {
+    "ALSHConv2d": "alsh.nn.conv",
+    "calibrate": "alsh.nn.convert",
+    "convert": "alsh.nn.convert",
+    "fold_batchnorm": "alsh.nn.folding",
+    "optimize": "alsh.inference.optimize",
+    "summary": "alsh.inference.summary",
+    "update_tables": "alsh.nn.convert",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in __all__:
+        return import_module(f"alsh.{name}")
+    raise AttributeError(f"module 'alsh' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

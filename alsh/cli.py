@@ -1,0 +1,141 @@
+"""The `alsh` command. Heavy packages are imported only by the command that needs them."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from alsh import __version__
+from alsh.experiments.catalog import CHOICES, studies_for
+from alsh.experiments.errors import UserError
+
+_EXAMPLES = """examples:
+  alsh reproduce                  Tables 5.1 to 5.5 and their figures, in a few minutes
+  alsh reproduce 5.4 profile=cpu --data ~/datasets
+  alsh train model=alexnet selector=calibrated selector.keep=0.6
+  alsh sweep selector=vote selector.keep=0.4,0.6 selector.bits=4,6
+  alsh plot-loss --smooth 0.8
+
+Settings are Hydra overrides, key=value; `alsh config` prints them all.
+Profiles: quick (the default), cpu, thesis."""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "alsh", description="Hashing-accelerated neural networks.", epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, text: str, words: str | None = None, more: str = "") -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}. {more}")
+        if words:
+            sub.add_argument("words", nargs="*", metavar=words)
+        if words and "key=value" in words or name == "evaluate":
+            sub.add_argument("--data", help="the data set's folder, its parent, or its archive")
+        return sub
+
+    command("reproduce", "measure tables and figures", "TABLE | key=value", f"Tables: {', '.join(CHOICES)}.")
+    command("bench", "time the optimized models against PyTorch and other runtimes", "key=value")
+    train = command("train", "train a dense model, then replace its layers and retrain", "key=value")
+    train.add_argument("--baseline-only", action="store_true", help="stop after the dense model")
+    command("sweep", "train every combination, and rank them", "key=value,value")
+    command("search", "let Optuna choose settings from search.space", "key=value")
+    command("report", "rebuild tables and figures from their records", "key=value")
+    command("config", "print the settings", "key=value")
+    evaluate = command("evaluate", "score a saved model on the test set")
+    evaluate.add_argument("path", type=Path, help="a run's folder, or its model.pt")
+    evaluate.add_argument("--batch-size", type=int, default=64)
+    evaluate.add_argument("--device", default="auto")
+    plot = command("plot-loss", "plot the training loss of the latest run, or of those named", "RUN")
+    plot.add_argument("--smooth", type=float, default=0.0, help="weight of the past, from 0 to below 1")
+    plot.add_argument("--runs", type=Path, default=Path("runs"), help="where to look for runs")
+    plot.add_argument("--out", type=Path, help="the figure's path (default: loss.png among the runs)")
+    inspect = command("inspect", "say what data a path holds")
+    inspect.add_argument("path", type=Path)
+    inspect.add_argument("--json", action="store_true")
+    inspect.add_argument("--test", type=Path, help="a table's test file")
+    inspect.add_argument("--label", help="a table's label column: a name, an index, first or last")
+    inspect.add_argument("--task", default="auto", help="auto, classification or regression")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    args, rest = parser.parse_known_args(argv)  # words may come on both sides of an option
+    if rest and (not hasattr(args, "words") or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if args.command is None:
+        parser.print_help()
+        return 0
+    try:
+        _run(args, [*getattr(args, "words", []), *rest])
+    except UserError as error:
+        print(f"alsh: {error}", file=sys.stderr)
+        return 2
+    except ModuleNotFoundError as error:
+        print(
+            f"alsh: this command needs the package {str(error.name).partition('.')[0]}. Install the "
+            '`experiments` extra, as in: pip install ".[experiments]" from the checkout',
+            file=sys.stderr,
+        )
+        return 2
+    except KeyboardInterrupt:
+        print("\nalsh: interrupted. The same command carries on from the last checkpoint.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _run(args: argparse.Namespace, words: list[str]) -> None:
+    if args.command == "inspect":
+        from alsh.experiments.data.inspection import inspect_path
+
+        found = inspect_path(args.path, args.test, args.task, args.label)
+        lines = (f"{k}: {', '.join(map(str, v)) if isinstance(v, list) else v}" for k, v in found.items() if v != [])
+        print(json.dumps(found) if args.json else "\n".join(lines))
+    elif args.command == "plot-loss":
+        from alsh.experiments.reports.losses import plot_loss
+
+        target = args.out or args.runs / "loss"
+        target = target.with_suffix("") if target.suffix in (".png", ".pdf") else target
+        print(f"Plotted {', '.join(plot_loss(args.runs, words, args.smooth, target))} in {target}.png")
+    elif args.command == "evaluate":
+        from alsh.experiments.commands import evaluate_saved
+
+        evaluate_saved(args.path, args.data, args.batch_size, args.device)
+    else:
+        _run_with_settings(args, words)
+
+
+def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:
+    tables = [w for w in words if "=" not in w and w[:1] != "~"] if args.command == "reproduce" else []
+    studies = studies_for(["bench", "runtimes"] if args.command == "bench" else tables or ["thesis"])
+    from alsh.experiments.config import load_config, plain, quoted
+
+    overrides = [word for word in words if word not in tables]
+    overrides += [f"data.root={quoted(args.data)}"] if args.data else []
+    if args.command in ("reproduce", "bench"):
+        from alsh.experiments.studies.runner import reproduce
+
+        reproduce(studies, overrides)
+    elif args.command == "train":
+        from alsh.experiments.commands import train
+
+        train(overrides, args.baseline_only)
+    elif args.command in ("sweep", "search"):
+        from alsh.experiments.sweep import search, sweep
+
+        (sweep if args.command == "sweep" else search)(overrides)
+    elif args.command == "report":
+        from alsh.experiments.reports.build import report_profiles
+
+        report_profiles(overrides)
+    else:
+        import yaml
+
+        print(yaml.safe_dump(plain(load_config(overrides)), sort_keys=False), end="")

@@ -1,0 +1,1 @@
+"""Hydra configs, in a package so that an installed command finds them."""

@@ -1,0 +1,77 @@
+defaults:
+  - _self_
+  - studies
+  - model: vgg11
+  - data: digits
+  - selector: thesis
+  - profile: quick
+  - schedule: constant
+  - experiment: null
+
+seed: 0
+device: auto # auto, cpu, cuda or mps
+checkpoint_seconds: 300 # also at the end of every epoch
+
+paths:
+  runs: runs/${profile.name}
+  results: results/${profile.name}
+
+wandb:
+  mode: offline # offline, online or disabled
+  project: alsh
+  entity: null
+
+data:
+  root: null # a folder, its parent or an archive; null means ./data
+  download: true
+  validation: 0.04 # share of the training split that is held out
+  limit: null # at most this many images per split
+  shift: 2 # pixels; 224-pixel models take random resized crops instead
+
+baseline:
+  epochs: 16
+  optimizer: sgd # sgd or adam
+  lr: 0.1
+  decay: triangle # triangle, linear, step or none
+  batch_size: 128
+  momentum: 0.9
+  weight_decay: 0.001
+  label_smoothing: 0.1
+  clip: null
+  precision: auto # auto, fp32 or bf16
+  epoch_images: null # images per epoch; null means all
+
+retrain:
+  optimizer: adam
+  lr: 0.001
+  warmup_steps: 50
+  decay: linear # starts after the last replacement
+  batch_size: 128
+  momentum: 0.9
+  weight_decay: 0.01
+  label_smoothing: 0.1
+  clip: 2.0 # largest gradient norm
+  distillation: 0.7 # weight of the dense model's soft targets in the loss
+  precision: auto
+  epoch_images: null
+
+schedule:
+  replacements: null # layers, from the top down; null means all but the first
+  gap: 1 # epochs between replacements; 0 replaces all at once
+  post_epochs: 3 # epochs once the last layer has its final form
+  growth: 0 # epochs added to each later gap
+  patience: null # replace early after this many epochs without a lower validation loss
+  min_delta: 0.01 # a smaller fall in the loss does not count
+  start_tables: null # begin each layer with this many tables, and remove one per epoch
+  ramp_epochs: 0 # epochs over which each layer's keep falls to its final value
+  update: epoch # rehash the filters: epoch, step or never
+  update_scope: all # all filters, or only the used ones
+  refit: false # refit calibrated and fixed selectors every epoch
+  calibration_images: 4096
+
+search: # `alsh search`; a list is a choice, and __ stands for the dot in a key
+  trials: 12
+  space:
+    selector__bits: [3, 4, 5, 6]
+    selector__tables: [2, 3, 5]
+    retrain__lr: { low: 0.0002, high: 0.002, log: true }

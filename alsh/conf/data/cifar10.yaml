@@ -1,0 +1,2 @@
+name: cifar10
+flip: true

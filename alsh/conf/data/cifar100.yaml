@@ -1,0 +1,2 @@
+name: cifar100
+flip: true

@@ -1,0 +1,2 @@
+name: mnist
+flip: false

@@ -1,0 +1,6 @@
+name: vgg11
+size: ${profile.model.size}
+width: ${profile.model.width}
+batchnorm: ${profile.model.batchnorm}
+dropout: ${profile.model.dropout}
+weights: ${profile.model.weights} # null, imagenet or a state dict's file

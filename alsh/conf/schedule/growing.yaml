@@ -1,0 +1,2 @@
+name: growing
+growth: 1

@@ -1,0 +1,2 @@
+name: tables
+start_tables: 10

@@ -1,0 +1,2 @@
+name: fixed
+keep: 0.5

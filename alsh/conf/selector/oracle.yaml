@@ -1,0 +1,2 @@
+name: oracle
+keep: 0.5

@@ -1,0 +1,2 @@
+name: random
+keep: 0.5

@@ -1,0 +1,22 @@
+// Only this file's kernels use AVX2, and they run only on a CPU that has it.
+#include "engine.hpp"
+
+#ifdef __x86_64__
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
+#else
+#pragma GCC target("avx2,fma")
+#endif
+
+namespace alsh {
+namespace {
+constexpr int W = 8, kBlockVectors = 3, kAccumulators = 12;
+#include "kernels.hpp"
+}  // namespace
+const Kernels kAvx2 = ALSH_KERNELS("avx2");
+}  // namespace alsh
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif

@@ -1,0 +1,22 @@
+// Only this file's kernels use AVX-512, and they run only on a CPU that has it.
+#include "engine.hpp"
+
+#ifdef __x86_64__
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"))), apply_to = function)
+#else
+#pragma GCC target("avx512f,avx512dq,avx512vl,avx2,fma")
+#endif
+
+namespace alsh {
+namespace {
+constexpr int W = 16, kBlockVectors = 4, kAccumulators = 24;
+#include "kernels.hpp"
+}  // namespace
+const Kernels kAvx512 = ALSH_KERNELS("avx512");
+}  // namespace alsh
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif

@@ -1,0 +1,14 @@
+// Four lanes with no special flags: SSE2 on x86-64, NEON on 64-bit ARM.
+#include "engine.hpp"
+
+namespace alsh {
+namespace {
+#ifdef __aarch64__
+constexpr int W = 4, kBlockVectors = 4, kAccumulators = 16;
+#else
+constexpr int W = 4, kBlockVectors = 3, kAccumulators = 12;
+#endif
+#include "kernels.hpp"
+}  // namespace
+const Kernels kPortable = ALSH_KERNELS("portable");
+}  // namespace alsh

@@ -1,0 +1,1 @@
+"""Data, models, training, studies and reports. Needs the `experiments` extra."""

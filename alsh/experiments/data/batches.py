@@ -1,0 +1,116 @@
+"""Splits, augmentation and normalisation: from stored images to a model's input."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional as F
+
+from alsh.experiments.data.images import ImageSet, Split
+from alsh.experiments.errors import UserError
+
+_MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # section 5.2
+_DIGIT_MEAN, _DIGIT_DEVIATION = 0.1307, 0.3081
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """224 pixels means the thesis's crops; smaller sizes shift by up to `shift` pixels."""
+
+    size: int
+    channels: int
+    flip: bool
+    shift: int
+
+    def __call__(self, images: NDArray[np.uint8], augment: bool) -> Tensor:
+        x = torch.from_numpy(images).permute(0, 3, 1, 2)
+        x = self._crop(x, augment) if self.size == 224 else self._fit(x)
+        if augment and self.size != 224 and self.shift:
+            x = _shift(x, self.shift)
+        if augment and self.flip:
+            x = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, x.flip(3), x)
+        x = x.float() / 255
+        if self.channels == 1:
+            x = (x.mean(1, keepdim=True) - _DIGIT_MEAN) / _DIGIT_DEVIATION
+        else:
+            x = (x - torch.tensor(_MEAN).view(3, 1, 1)) / torch.tensor(_DEVIATION).view(3, 1, 1)
+        return x.contiguous(memory_format=torch.channels_last)
+
+    def _fit(self, x: Tensor) -> Tensor:
+        if x.shape[2:] == (self.size, self.size):
+            return x
+        if x.shape[2:] == (28, 28) and self.size == 32:
+            return F.pad(x, (2, 2, 2, 2))
+        return F.interpolate(x, (self.size, self.size), mode="bilinear", antialias=True)
+
+    def _crop(self, x: Tensor, augment: bool) -> Tensor:
+        from torchvision.transforms import v2
+
+        if augment:
+            crop = v2.RandomResizedCrop(self.size)
+            return torch.stack([crop(image) for image in x])
+        return v2.CenterCrop(self.size)(v2.Resize((256, 256))(x))
+
+
+def _shift(x: Tensor, most: int) -> Tensor:
+    count, _, height, width = x.shape
+    windows = F.pad(x, (most,) * 4, mode="reflect").unfold(2, height, 1).unfold(3, width, 1)
+    top, left = torch.randint(2 * most + 1, (2, count))
+    return windows[torch.arange(count), :, top, left]
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Some rows of a split, in a fixed order."""
+
+    split: Split
+    rows: NDArray[np.int64]
+    preprocessing: Preprocessing
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def head(self, count: int | None) -> "Examples":
+        return replace(self, rows=self.rows[:count])
+
+    def take(self, positions: NDArray[np.int64], augment: bool = False) -> tuple[Tensor, Tensor]:
+        rows = self.rows[positions]
+        x = self.preprocessing(self.split.images[rows], augment)
+        return x, torch.from_numpy(self.split.labels[rows])
+
+    def batches(self, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for start in range(0, len(self), size):
+            yield self.take(np.arange(start, min(start + size, len(self))))
+
+
+@dataclass(frozen=True)
+class Task:
+    train: Examples
+    validation: Examples
+    test: Examples
+    classes: int
+    digest: str
+
+
+def make_task(
+    data: ImageSet, preprocessing: Preprocessing, validation_share: float, limit: int | None
+) -> Task:
+    """Hold out validation rows from the training split; `limit` caps each part's size."""
+    if not 0 <= validation_share < 1:
+        raise UserError(f"data.validation must be in [0, 1), not {validation_share}")
+    # Shuffled, the test split too: files are often sorted by label, and a batch of one class
+    # would flatter the selectors that choose for a whole batch.
+    order = np.random.default_rng(0).permutation(len(data.train))
+    test_order = np.random.default_rng(0).permutation(len(data.test))
+    held = math.ceil(validation_share * len(order))
+    return Task(
+        train=Examples(data.train, order[held:], preprocessing).head(limit),
+        validation=Examples(data.train, order[:held], preprocessing).head(limit),
+        test=Examples(data.test, test_order, preprocessing).head(limit),
+        classes=data.classes,
+        digest=data.digest,
+    )

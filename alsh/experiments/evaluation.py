@@ -1,0 +1,64 @@
+"""Accuracy, loss, share of filters kept and bucket use over a set of examples."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from alsh.experiments.data.batches import Examples
+from alsh.nn.compact import Compact
+from alsh.nn.conv import ALSHConv2d
+from alsh.nn.convert import alsh_layers
+from alsh.nn.selectors.calibrated import Calibrated
+from alsh.nn.selectors.voting import VotingSelector
+
+BATCH_SIZE = 64  # the thesis's; it matters to selectors that choose for a whole batch
+
+
+@dataclass(frozen=True)
+class Scores:
+    accuracy: float  # percent
+    loss: float
+    kept: dict[str, float]
+    buckets: dict[str, list[int]]  # queries per bucket of each layer's first table, first batch
+
+
+@torch.no_grad()
+def evaluate(model: nn.Module, examples: Examples, batch_size: int = BATCH_SIZE) -> Scores:
+    model.eval()
+    device = next(chain(model.parameters(), model.buffers())).device
+    names = {layer: name for name, layer in alsh_layers(model).items()}
+    kept: dict[str, float] = defaultdict(float)
+    buckets: dict[str, list[int]] = {}
+
+    def watch(layer: ALSHConv2d, args: tuple[Tensor], _: Tensor) -> None:
+        assert layer.active_mask is not None
+        kept[names[layer]] += float(layer.active_mask.float().mean(1).sum()) / len(examples)
+        if names[layer] not in buckets and (counts := bucket_counts(layer, args[0])) is not None:
+            buckets[names[layer]] = counts[0].tolist()
+
+    hooks = [layer.register_forward_hook(watch) for layer in names]
+    correct = loss = 0.0
+    try:
+        for x, y in examples.batches(batch_size):
+            logits = model(x.to(device)).cpu()
+            correct += float((logits.argmax(1) == y).sum())
+            loss += float(F.cross_entropy(logits, y, reduction="sum"))
+    finally:
+        for hook in hooks:
+            hook.remove()
+    shares = {name: round(share, 4) for name, share in kept.items()}
+    return Scores(100 * correct / len(examples), loss / len(examples), shares, buckets)
+
+
+def bucket_counts(layer: ALSHConv2d, x: Tensor) -> Tensor | None:
+    """Queries per table and bucket; None for a selector that does not hash."""
+    selector = layer.selector
+    if isinstance(selector, VotingSelector):
+        return selector.count_votes(layer, Compact.full(x))
+    if isinstance(selector, Calibrated):
+        return F.one_hot(selector.buckets(selector.features(Compact.full(x))), 2**selector.bits).sum(0)
+    return None

@@ -1,0 +1,127 @@
+# Every published value that a report shows. Keys nest in the order of `labels`, then the metric.
+
+table-5.1:
+  source: &thesis "Feeney 2019, Convolution Acceleration: Query Based Filter Pruning with ALSH"
+  title: Seconds per batch, every convolution replaced
+  labels: [dataset, model, trial]
+  values:
+    cifar10:
+      alexnet:
+        "1": { dense (s): 2.93, thesis (s): 1.81 }
+        "2": { dense (s): 2.95, thesis (s): 1.86 }
+        "3": { dense (s): 2.94, thesis (s): 1.74 }
+        "4": { dense (s): 2.94, thesis (s): 1.87 }
+        "5": { dense (s): 2.93, thesis (s): 1.89 }
+        mean: { dense (s): 2.94, thesis (s): 1.83 }
+        deviation: { dense (s): 0.006, thesis (s): 0.05 }
+      vgg11:
+        "1": { dense (s): 25.49, thesis (s): 18.88 }
+        "2": { dense (s): 25.24, thesis (s): 17.32 }
+        "3": { dense (s): 25.24, thesis (s): 18.41 }
+        "4": { dense (s): 25.23, thesis (s): 19.5 }
+        "5": { dense (s): 25.43, thesis (s): 18.57 }
+        mean: { dense (s): 25.33, thesis (s): 18.54 }
+        deviation: { dense (s): 0.11, thesis (s): 0.71 }
+    cifar100:
+      alexnet:
+        "1": { dense (s): 2.94, thesis (s): 1.87 }
+        "2": { dense (s): 2.94, thesis (s): 1.87 }
+        "3": { dense (s): 2.94, thesis (s): 1.78 }
+        "4": { dense (s): 2.94, thesis (s): 2.0 }
+        "5": { dense (s): 2.95, thesis (s): 1.98 }
+        mean: { dense (s): 2.94, thesis (s): 1.9 }
+        deviation: { dense (s): 0.004, thesis (s): 0.08 }
+      vgg11:
+        "1": { dense (s): 25.23, thesis (s): 17.2 }
+        "2": { dense (s): 25.23, thesis (s): 18.61 }
+        "3": { dense (s): 25.25, thesis (s): 18.55 }
+        "4": { dense (s): 25.34, thesis (s): 17.75 }
+        "5": { dense (s): 25.29, thesis (s): 18.8 }
+        mean: { dense (s): 25.27, thesis (s): 18.18 }
+        deviation: { dense (s): 0.04, thesis (s): 0.61 }
+
+table-5.2:
+  source: *thesis
+  title: Train-and-replace schedule
+  labels: [dataset, model]
+  values:
+    cifar10:
+      alexnet: { replacements: 4, gap (epochs): 35, post-epochs: 40 }
+      vgg11: { replacements: 7, gap (epochs): 35, post-epochs: 40 }
+    cifar100:
+      alexnet: { replacements: 4, gap (epochs): 30, post-epochs: 50 }
+      vgg11: { replacements: 7, gap (epochs): 35, post-epochs: 50 }
+
+table-5.3:
+  source: *thesis
+  title: Replacing the top convolution
+  labels: [dataset, model, method]
+  values:
+    cifar10:
+      alexnet:
+        dense: { accuracy (%): 92.52 }
+        thesis: { accuracy (%): 91.81, drop (points): 0.71 }
+      vgg11:
+        dense: { accuracy (%): 94.58 }
+        thesis: { accuracy (%): 94.1, drop (points): 0.48 }
+    cifar100:
+      alexnet:
+        dense: { accuracy (%): 72.83 }
+        thesis: { accuracy (%): 70.12, drop (points): 2.71 }
+      vgg11:
+        dense: { accuracy (%): 77.81 }
+        thesis: { accuracy (%): 76.34, drop (points): 1.47 }
+
+table-5.4:
+  source: *thesis
+  title: Deep replacement
+  labels: [dataset, model, method]
+  values:
+    cifar10:
+      alexnet:
+        dense: { accuracy (%): 92.52 }
+        thesis: { accuracy (%): 87.02, drop (points): 5.50 }
+      vgg11:
+        dense: { accuracy (%): 94.58 }
+        thesis: { accuracy (%): 88.69, drop (points): 5.89 }
+    cifar100:
+      alexnet:
+        dense: { accuracy (%): 72.83 }
+        thesis: { accuracy (%): 62.31, drop (points): 10.52 }
+      vgg11:
+        dense: { accuracy (%): 77.81 }
+        thesis: { accuracy (%): 68.34, drop (points): 9.47 }
+
+table-5.5:
+  source: *thesis
+  title: Patches per bucket, by activation function
+  labels: [activation, trial]
+  values:
+    relu:
+      "1": { conv 1 max: 6559, conv 1 deviation: 1236, conv 2 max: 2021, conv 2 deviation: 500 }
+      "2": { conv 1 max: 4126, conv 1 deviation: 1111, conv 2 max: 2655, conv 2 deviation: 645 }
+      "3": { conv 1 max: 3776, conv 1 deviation: 911, conv 2 max: 2893, conv 2 deviation: 713 }
+      "4": { conv 1 max: 3985, conv 1 deviation: 1005, conv 2 max: 2607, conv 2 deviation: 663 }
+      "5": { conv 1 max: 4002, conv 1 deviation: 979, conv 2 max: 2670, conv 2 deviation: 596 }
+      mean: { conv 1 max: 4489, conv 1 deviation: 1048, conv 2 max: 2569, conv 2 deviation: 623 }
+    softshrink:
+      "1": { conv 1 max: 4496, conv 1 deviation: 1077, conv 2 max: 2726, conv 2 deviation: 620 }
+      "2": { conv 1 max: 3787, conv 1 deviation: 955, conv 2 max: 2075, conv 2 deviation: 514 }
+      "3": { conv 1 max: 3857, conv 1 deviation: 971, conv 2 max: 1802, conv 2 deviation: 441 }
+      "4": { conv 1 max: 4134, conv 1 deviation: 993, conv 2 max: 2194, conv 2 deviation: 455 }
+      "5": { conv 1 max: 3682, conv 1 deviation: 988, conv 2 max: 2126, conv 2 deviation: 485 }
+      mean: { conv 1 max: 3991, conv 1 deviation: 994, conv 2 max: 2328, conv 2 deviation: 503 }
+    hardshrink:
+      "1": { conv 1 max: 4346, conv 1 deviation: 1151, conv 2 max: 2215, conv 2 deviation: 543 }
+      "2": { conv 1 max: 4378, conv 1 deviation: 1057, conv 2 max: 2372, conv 2 deviation: 460 }
+      "3": { conv 1 max: 3875, conv 1 deviation: 992, conv 2 max: 2552, conv 2 deviation: 628 }
+      "4": { conv 1 max: 3629, conv 1 deviation: 942, conv 2 max: 2092, conv 2 deviation: 434 }
+      "5": { conv 1 max: 3524, conv 1 deviation: 574, conv 2 max: 2173, conv 2 deviation: 574 }
+      mean: { conv 1 max: 3950, conv 1 deviation: 943, conv 2 max: 2280, conv 2 deviation: 527 }
+    tanh:
+      "1": { conv 1 max: 3334, conv 1 deviation: 860, conv 2 max: 1601, conv 2 deviation: 397 }
+      "2": { conv 1 max: 3199, conv 1 deviation: 804, conv 2 max: 1792, conv 2 deviation: 392 }
+      "3": { conv 1 max: 3732, conv 1 deviation: 951, conv 2 max: 2162, conv 2 deviation: 434 }
+      "4": { conv 1 max: 3720, conv 1 deviation: 937, conv 2 max: 2084, conv 2 deviation: 403 }
+      "5": { conv 1 max: 3378, conv 1 deviation: 875, conv 2 max: 1968, conv 2 deviation: 497 }
+      mean: { conv 1 max: 3472, conv 1 deviation: 885, conv 2 max: 1921, conv 2 deviation: 424 }

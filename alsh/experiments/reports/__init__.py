@@ -1,0 +1,1 @@
+"""Reporting. Each module has `report(record, out)`, which only reads the record."""

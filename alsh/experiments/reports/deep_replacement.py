@@ -1,0 +1,19 @@
+"""Table 5.4 and Figure 5.6."""
+
+from typing import Any
+
+from alsh.experiments.reports.losses import draw_losses
+from alsh.experiments.reports.output import Output, legend_below, named, panels
+from alsh.experiments.reports.replacement import accuracy_table
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    out.table(accuracy_table("table-5.4", record))
+    cells = record["cells"]
+    columns = len({cell["model"] for cell in cells})
+    figure, axes = panels(len(cells) // columns, columns, width=5.4)
+    for panel, cell in zip(axes, cells, strict=True):
+        draw_losses(panel, {name: run for name, run in cell["methods"].items() if name != "dense"})
+        panel.set_title(named(cell["model"], cell["dataset"]))
+    legend_below(figure)
+    out.figure("figure-5.6", figure, "Figure 5.6: training loss during train-and-replace")

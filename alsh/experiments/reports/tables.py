@@ -1,0 +1,161 @@
+"""A tidy table of measured and published values, and its CSV, Markdown and LaTeX forms."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import yaml
+
+NOT_RUN = "not run"
+Value = float | int | str | None
+Labels = tuple[str, ...]
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "*": "{*}",
+}
+
+
+@cache
+def published() -> dict[str, Any]:
+    return yaml.safe_load((files("alsh.experiments") / "published.yaml").read_text())
+
+
+@dataclass
+class Table:
+    name: str
+    title: str
+    labels: Sequence[str]
+    notes: list[str] = field(default_factory=list)
+    context: list[str] = field(default_factory=list)
+    rows: dict[Labels, dict[str, Value]] = field(default_factory=dict)
+
+    @classmethod
+    def from_paper(cls, name: str, *notes: str) -> "Table":
+        entry = published()[name]
+        return cls(name, entry["title"], entry["labels"], list(notes))
+
+    @classmethod
+    def not_run(cls, name: str) -> "Table":
+        table = cls.from_paper(name)
+        table.mark_missing()
+        return table
+
+    def add(self, labels: Sequence[object], metrics: dict[str, Value]) -> None:
+        """None marks a cell as not run."""
+        assert len(labels) == len(self.labels)
+        self.rows.setdefault(tuple(map(str, labels)), {}).update(metrics)
+
+    def mark_missing(self) -> None:
+        """Add the paper's cells that were not measured."""
+        for labels, metrics in _leaves(published()[self.name]["values"], len(self.labels)):
+            self.rows[labels] = dict.fromkeys(metrics) | self.rows.get(labels, {})
+
+    def published_value(self, labels: Labels, metric: str) -> str:
+        node = published().get(self.name, {}).get("values", {})
+        for key in labels:
+            node = node.get(key, {})
+        return str(node.get(metric, ""))
+
+    def flat(self) -> dict[str, float]:
+        return {
+            "/".join([self.name, *labels, metric]): value
+            for labels, metrics in self.rows.items()
+            for metric, value in metrics.items()
+            if isinstance(value, (int, float))
+        }
+
+    def csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_csv_text, [*self.labels, "metric", "measured", "published"]))
+        for labels, metrics in self.rows.items():
+            for metric, value in metrics.items():
+                measured = f"{value:.6g}" if isinstance(value, float) else _shown(value, metric)
+                row = [*labels, metric, measured, self.published_value(labels, metric)]
+                writer.writerow(map(_csv_text, row))
+        return text.getvalue()
+
+    def markdown(self, with_context: bool = True) -> str:
+        grid = [[_markdown_text(cell) for cell in row] for row in self._grid()]
+        widths = [max(3, *map(len, column)) for column in zip(*grid, strict=True)]
+        grid.insert(1, ["-" * width for width in widths])
+        lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in grid]
+        notes = [f"- {_markdown_text(note)}" for note in self._notes(with_context)]
+        return "\n".join([f"# {_markdown_text(self._heading())}", "", *lines, "", *notes, ""])
+
+    def latex(self) -> str:
+        header, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in self._grid())
+        columns = "l" * len(self.labels) + "r" * (len(self._grid()[0]) - len(self.labels))
+        return "\n".join([
+            r"% Needs \usepackage{booktabs}",
+            r"\begin{table}",
+            rf"\caption{{{_latex_text(self.title)}}}",
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\toprule", header, r"\midrule", *body, r"\bottomrule",
+            r"\end{tabular}",
+            rf"\par\footnotesize {_latex_text(' '.join(self._notes(True)))}",
+            r"\end{table}",
+            "",
+        ])
+
+    def _heading(self) -> str:
+        number = self.name.removeprefix("table-")
+        return self.title if number == self.name else f"Table {number}: {self.title}"
+
+    def _notes(self, with_context: bool) -> list[str]:
+        source = published().get(self.name, {}).get("source")
+        cited = [f"Values in parentheses are published: {source}."] if source else []
+        return [*cited, *self.notes, *(self.context if with_context else self.context[:1])]
+
+    def _grid(self) -> list[list[str]]:
+        columns = list(dict.fromkeys(metric for metrics in self.rows.values() for metric in metrics))
+        grid = [[*self.labels, *columns]]
+        for labels, metrics in self.rows.items():
+            cells = []
+            for metric in columns:
+                paper = self.published_value(labels, metric)
+                shown = _shown(metrics[metric], metric) if metric in metrics else ""
+                cells.append(f"{shown} ({paper})" if paper else shown)
+            grid.append([*labels, *cells])
+        return grid
+
+
+def _leaves(node: dict[str, Any], depth: int) -> Iterator[tuple[Labels, dict[str, Any]]]:
+    if depth == 0:
+        yield (), node
+        return
+    for key, child in node.items():
+        for labels, metrics in _leaves(child, depth - 1):
+            yield (key, *labels), metrics
+
+
+def _shown(value: Value, metric: str) -> str:
+    if value is None:
+        return NOT_RUN
+    if not isinstance(value, float) or not math.isfinite(value):
+        return str(value)
+    if metric.endswith(("accuracy (%)", "(points)")) or metric.startswith("accuracy"):
+        return f"{value:.2f}"
+    return f"{value:.0f}" if abs(value) >= 99.5 else f"{value:#.3g}"
+
+
+def _csv_text(text: str) -> str:
+    """A spreadsheet runs a cell that begins like a formula, unless it begins with an apostrophe."""
+    is_number = re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", text)
+    return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number else text
+
+
+def _markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*|<>\[\]&$~]|\b_|_\b)", r"\\\1", " ".join(text.split()))
+
+
+def _latex_text(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))

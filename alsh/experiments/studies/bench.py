@@ -1,0 +1,54 @@
+"""Whole 224-pixel models with every convolution on `vote`, against dense channels-last PyTorch."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+import alsh
+from alsh.experiments.config import plain
+from alsh.experiments.studies.full_size import full_size_model, full_size_task, weights_note
+from alsh.experiments.studies.setup import Setup
+from alsh.experiments.studies.trained import BACKENDS, inputs_from
+from alsh.experiments.timing import core_count, interleaved, threads, with_memory
+from alsh.experiments.training.schedule import selector_from
+
+
+def measure(setup: Setup) -> dict[str, Any]:
+    settings = setup.settings("bench")
+    selector = plain(setup.compose(selector="vote").selector)
+    task = full_size_task(setup)
+    cases = []
+    for name in setup.each("model", settings["models"]):
+        dense = full_size_model(setup, name, 1000, settings["width"])
+        converted = alsh.convert(dense, selector_from(selector), seed=setup.cfg.seed)
+        example = next(task.test.batches(1))[0]
+        builders: dict[str, Callable[[], nn.Module]] = {"pytorch": partial(copy.deepcopy, dense)}
+        builders |= {f"vote/{b}": partial(alsh.optimize, converted, example, b) for b in BACKENDS}
+        built = {method: with_memory(build) for method, build in builders.items()}
+        models = {method: model for method, (model, _, _) in built.items()}
+        layers = [row for row in alsh.summary(models["vote/torch"], example).layers if row.is_convolution]
+        kept = sum(row.kept for row in layers) / sum(row.filters for row in layers)
+        for size, rounds in tqdm(settings["rounds"], name, unit="batch size", disable=None):
+            inputs = inputs_from(task.test, size, rounds + 1)
+            for count in sorted({min(count, core_count()) for count in settings["threads"]}):
+                with threads(count):
+                    peaks = {
+                        method: peak_memory(model, inputs[0], built[method][1])
+                        for method, model in models.items()
+                    }
+                    seconds = interleaved(models, inputs[1:], warm_up=0)
+                labels = {"model": name, "batch": size, "threads": count}
+                cases.append(labels | {"seconds": seconds, "peak_mb": peaks, "kept": kept})
+    return {"settings": settings | {"keep": selector["keep"], "weights": weights_note(setup)}, "cases": cases}
+
+
+@torch.no_grad()
+def peak_memory(model: Callable[[Tensor], object], x: Tensor, resident: float | None) -> float | None:
+    """What the model holds, plus the most that one call adds. The call also warms it up."""
+    _, _, added = with_memory(partial(model, x))
+    return None if resident is None or added is None else round(resident + added, 1)

@@ -1,0 +1,66 @@
+"""A study's view of the config: the user's overrides, applied to each cell that it runs."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+
+import yaml
+
+from alsh.experiments.config import GROUPS, choices, load_config, plain
+from alsh.experiments.errors import UserError
+from alsh.experiments.training.pipeline import Pipeline
+
+
+class Setup:
+    def __init__(self, overrides: Sequence[str]) -> None:
+        self.overrides = list(overrides)
+        self.named = dict(o.partition("=")[::2] for o in overrides if o.partition("=")[0] in GROUPS)
+        for group in ("model", "selector"):
+            valid = set().union(*(_keys(group, option) for option in choices(group)))
+            for override in overrides:
+                if (key := _key_in(group, override)) is not None and key not in valid:
+                    raise UserError(
+                        f"unknown config key '{group}.{key}'. Valid here: {', '.join(sorted(valid))}"
+                    )
+        self.cfg = self.compose()
+
+    def settings(self, study: str) -> Any:
+        return plain(self.cfg.studies[study.replace("-", "_")])
+
+    def each(self, group: str, configured: list[str]) -> list[str]:
+        """What a study goes through, unless the user named one model, data set or selector."""
+        return [self.named[group]] if group in self.named else configured
+
+    def cells(self) -> list[tuple[str, str]]:
+        datasets = self.each("data", plain(self.cfg.studies.datasets))
+        models = self.each("model", plain(self.cfg.studies.models))
+        return [(dataset, model) for dataset in datasets for model in models]
+
+    def compose(self, defaults: Sequence[str] = (), **fixed: Any) -> Any:
+        """The user's overrides win over `defaults`, and lose to `fixed` (with __ for a dot).
+
+        A model's or selector's setting applies only where that model or selector has it.
+        """
+        forced = [f"{key.replace('__', '.')}={_as_override(value)}" for key, value in fixed.items()]
+        merged = dict(o.partition("=")[::2] for o in [*defaults, *self.overrides, *forced])
+        overrides = [key if key.startswith("~") else f"{key}={value}" for key, value in merged.items()]
+        groups = load_config([o for o in overrides if o.partition("=")[0] in GROUPS])
+        for group in ("model", "selector"):
+            overrides = [o for o in overrides if _key_in(group, o) in (None, *groups[group])]
+        return load_config(overrides)
+
+    def pipeline(self, defaults: Sequence[str] = (), **fixed: Any) -> Pipeline:
+        return Pipeline(self.compose(defaults, **fixed))
+
+
+def _as_override(value: Any) -> str:
+    return "null" if value is None else str(value).replace(" ", "")
+
+
+def _key_in(group: str, override: str) -> str | None:
+    key = override.partition("=")[0]
+    return key.removeprefix(f"{group}.") if key.startswith(f"{group}.") else None
+
+
+def _keys(group: str, option: str) -> set[str]:
+    return set(yaml.safe_load((files("alsh.conf") / group / f"{option}.yaml").read_text()))

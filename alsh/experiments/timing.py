@@ -1,0 +1,81 @@
+"""The one timing harness: candidates take turns on the same inputs, so drift hits all alike."""
+
+import ctypes
+import gc
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+import torch
+
+T = TypeVar("T")
+Candidates = Mapping[str, Callable[[Any], object]]
+
+
+def core_count() -> int:
+    """Physical cores that this process may use."""
+    process = psutil.Process()
+    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else sys.maxsize
+    return min(psutil.cpu_count(logical=False) or 1, allowed)
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@torch.no_grad()
+def interleaved(
+    candidates: Candidates, inputs: Iterable[Any], warm_up: int = 1, pause: float = 0
+) -> dict[str, list[float]]:
+    """Seconds for each input after the first `warm_up`. The order rotates from input to input.
+
+    `pause` lets one runtime's threads stop spinning before the next runtime is timed.
+    """
+    names = list(candidates)
+    seconds: dict[str, list[float]] = {name: [] for name in names}
+    for turn, x in enumerate(inputs):
+        first = turn % len(names)
+        for name in names[first:] + names[:first]:
+            if pause:
+                time.sleep(pause)
+            start = time.perf_counter()
+            candidates[name](x)
+            elapsed = time.perf_counter() - start
+            if turn >= warm_up:
+                seconds[name].append(float(f"{elapsed:.4g}"))
+    return seconds
+
+
+def with_memory(work: Callable[[], T]) -> tuple[T, float | None, float | None]:
+    """The result, the resident MB that it leaves behind, and the peak MB on the way. Linux only."""
+    try:
+        before = _settled_memory()
+        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    except (OSError, AttributeError):
+        return work(), None, None
+    result = work()
+    peak = _status("VmHWM")
+    return result, round(_settled_memory() - before, 1), round(peak - before, 1)
+
+
+def _settled_memory() -> float:
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return _status("VmRSS")
+
+
+def _status(key: str) -> float:
+    match = re.search(rf"{key}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    assert match is not None
+    return int(match[1]) * 1024 / 1e6

@@ -1,0 +1,1 @@
+"""One training loop, with resumable runs, schedules and tracking."""

@@ -1,0 +1,43 @@
+"""How long training will take, from a few timed steps of each dense model."""
+
+import time
+from collections.abc import Sequence
+
+import torch
+from tqdm import tqdm
+
+from alsh.experiments.models import ModelSpec, build_model
+from alsh.experiments.training import distributed
+from alsh.experiments.training.pipeline import Pipeline
+
+
+def print_estimate(jobs: Sequence[Pipeline], baseline_only: bool = False) -> None:
+    pending = {}
+    for job in jobs:
+        phases = [(job.baseline_run, job.baseline_recipe, job.baseline_plan)]
+        phases += [] if baseline_only else [(job.replacement_run, job.retrain_recipe, job.plan)]
+        for run, recipe, plan in phases:
+            if not run.is_finished():
+                images = min(len(job.task.train), recipe.epoch_images or len(job.task.train))
+                pending[run.name] = job, images * plan.expected_epochs({"replacements": []})
+    if not pending or distributed.rank() != 0:
+        return
+    rates: dict[ModelSpec, float] = {}
+    for job, _ in pending.values():
+        rates[job.spec] = rates.get(job.spec) or _seconds_per_image(job)
+    seconds = sum(rates[job.spec] * images for job, images in pending.values())
+    clock = tqdm.format_interval(seconds / distributed.world_size())
+    print(f"{len(pending)} unfinished runs; estimated training time {clock} from the start", flush=True)
+
+
+def _seconds_per_image(job: Pipeline) -> float:
+    spec, device = job.spec, job.device
+    size = 4 if spec.size == 224 and device.type == "cpu" else job.baseline_recipe.batch_size
+    model = build_model(spec, job.task.classes).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    x = next(job.task.train.batches(size))[0].to(device)
+    for _ in range(2):  # the first step warms up
+        start = time.perf_counter()
+        with torch.autocast(device.type, torch.bfloat16, job.baseline_recipe.uses_bf16(device)):
+            model(x).sum().backward()
+        next(model.parameters()).grad.cpu()  # waits for the device
+    return (time.perf_counter() - start) / len(x)

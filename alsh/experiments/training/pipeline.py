@@ -1,0 +1,135 @@
+"""From a config to trained models: the dense baseline, then train-and-replace."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+from torch import nn
+
+from alsh._checks import check_int
+from alsh.experiments.config import plain, settings_checked
+from alsh.experiments.data.batches import Examples, Preprocessing, Task, make_task
+from alsh.experiments.data.images import ImageSet
+from alsh.experiments.data.load import load_images
+from alsh.experiments.errors import UserError
+from alsh.experiments.models import ModelSpec, build_model, convolution_names, load_pretrained
+from alsh.experiments.storage import file_digest
+from alsh.experiments.training import distributed
+from alsh.experiments.training.loop import Plan, Trainer
+from alsh.experiments.training.recipe import Recipe
+from alsh.experiments.training.runs import Run
+from alsh.experiments.training.saved import load_model, save_model
+from alsh.experiments.training.schedule import Replacement, Schedule, Settings, settings_by_layer
+from alsh.experiments.training.tracking import Tracker, WandbSettings
+
+Start = Callable[[], nn.Module]
+
+
+class Pipeline:
+    """Checks every setting when it is made, and trains only what is not on disk yet."""
+
+    def __init__(self, cfg: DictConfig) -> None:
+        self.cfg = cfg
+        with settings_checked():
+            check_int("seed", cfg.seed, 0)
+            check_int("data.shift", cfg.data.shift, 0, 16)
+            if cfg.data.limit is not None:
+                check_int("data.limit", cfg.data.limit, 1)
+            self.spec = ModelSpec(**plain(cfg.model))
+            self.wandb = WandbSettings(**plain(cfg.wandb))
+            baseline = plain(cfg.baseline)
+            self.baseline_plan = Plan(baseline.pop("epochs"))
+            self.baseline_recipe = Recipe(**baseline, distillation=0.0)
+            self.retrain_recipe = Recipe(**plain(cfg.retrain))
+            self.schedule = Schedule(**plain(cfg.schedule))
+            with torch.device("meta"):
+                names = convolution_names(build_model(self.spec, 1))
+            self.layers = settings_by_layer(plain(cfg.selector), self.schedule.top_down(names))
+            self.plan = Replacement(self.schedule, self.layers, cfg.seed)
+        if self.schedule.patience is not None and not cfg.data.validation:
+            raise UserError("schedule.patience watches validation loss; set data.validation above 0")
+        self.device = distributed.pick_device(cfg.device)
+
+    @cached_property
+    def task(self) -> Task:
+        data = self.cfg.data
+        images = load_images(data.name, data.root, self.spec.size, data.download)
+        return task_for(images, plain(data), self.spec)
+
+    @property
+    def calibration(self) -> Examples:
+        return self.task.train.head(self.schedule.calibration_images)
+
+    @cached_property
+    def baseline_run(self) -> Run:
+        data = {k: v for k, v in plain(self.cfg.data).items() if k not in ("root", "download")}
+        config = {
+            "model": asdict(self.spec),
+            "data": data | {"digest": self.task.digest, "classes": self.task.classes},
+            "baseline": plain(self.cfg.baseline),
+            "seed": self.cfg.seed,
+        }
+        if self.spec.weights not in (None, "imagenet"):
+            config["weights_digest"] = file_digest(Path(str(self.spec.weights)))
+        return self._run("dense", config)
+
+    @cached_property
+    def replacement_run(self) -> Run:
+        return self.retraining_run(self.cfg.selector.name, plain(self.cfg.selector))
+
+    def retraining_run(self, method: str, selector: Settings) -> Run:
+        settings = {"retrain": plain(self.cfg.retrain), "schedule": asdict(self.schedule)}
+        return self._run(method, self.baseline_run.config | settings | {"selector": selector})
+
+    def train_baseline(self) -> Run:
+        def start() -> nn.Module:
+            torch.manual_seed(self.cfg.seed)
+            model = build_model(self.spec, self.task.classes)
+            load_pretrained(model, self.spec)
+            return model
+
+        return self._train(self.baseline_run, start, self.baseline_recipe, self.baseline_plan)
+
+    def dense_model(self) -> nn.Module:
+        return load_model(self.train_baseline().model_path)[0]
+
+    def train_replacement(self) -> Run:
+        self.plan.calibration = self.calibration
+        return self.retrain(self.replacement_run, self.dense_model, self.plan)
+
+    def retrain(self, run: Run, start: Start, plan: Plan) -> Run:
+        self.train_baseline()
+        return self._train(run, start, self.retrain_recipe, plan)
+
+    def _run(self, method: str, config: dict[str, Any]) -> Run:
+        label = f"{self.spec.name}-{self.cfg.data.name}-{method}"
+        return Run(Path(self.cfg.paths.runs), label, config)
+
+    def _train(self, run: Run, start: Start, recipe: Recipe, plan: Plan) -> Run:
+        first = distributed.rank() == 0
+        with run.locked():
+            if distributed.from_first_rank(run.is_finished()):
+                return run
+            model = start()
+            teacher = self.dense_model().to(self.device) if recipe.distillation else None
+            wandb = self.wandb if first else replace(self.wandb, mode="disabled")
+            with Tracker(wandb, run.folder, run.name, run.config) as tracker:
+                history = Trainer(
+                    model, self.task, recipe, plan, run, tracker, self.cfg.seed, self.device,
+                    self.cfg.checkpoint_seconds, teacher,
+                ).fit()
+            if first:
+                run.write_record(history)
+                save_model(run.model_path, model, run.config, history["layers"])
+                run.checkpoint_path.unlink()
+            distributed.from_first_rank(None)  # the others wait until the model is on disk
+        return run
+
+
+def task_for(images: ImageSet, data: dict[str, Any], spec: ModelSpec) -> Task:
+    preprocessing = Preprocessing(spec.size, spec.channels, data["flip"], data["shift"])
+    return make_task(images, preprocessing, data["validation"], data["limit"])

@@ -1,0 +1,89 @@
+"""Optimiser, learning rate and loss."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from alsh._checks import check_int
+from alsh.experiments.errors import UserError
+
+_TEMPERATURE = 4.0
+_WARM_UP_SHARE = 0.2
+_EPOCHS_PER_DECAY = 30  # section 5.3.2
+
+
+@dataclass(frozen=True)
+class Recipe:
+    optimizer: str
+    lr: float
+    decay: str
+    batch_size: int
+    momentum: float
+    weight_decay: float
+    label_smoothing: float
+    clip: float | None
+    distillation: float
+    precision: str
+    epoch_images: int | None
+    warmup_steps: int = 0
+
+    def __post_init__(self) -> None:
+        choices = {
+            "optimizer": ("sgd", "adam"),
+            "decay": ("triangle", "linear", "step", "none"),
+            "precision": ("auto", "fp32", "bf16"),
+        }
+        for name, valid in choices.items():
+            if getattr(self, name) not in valid:
+                raise UserError(
+                    f"{name} must be one of {', '.join(valid)}, not {getattr(self, name)!r}"
+                )
+        for name in ("lr", "clip", "epoch_images"):
+            if getattr(self, name) is not None and not getattr(self, name) > 0:
+                raise UserError(f"{name} must be above 0, not {getattr(self, name)}")
+        check_int("warmup_steps", self.warmup_steps, 0)
+        check_int("batch_size", self.batch_size, 1)
+        for name in ("momentum", "weight_decay", "label_smoothing", "distillation"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise UserError(f"{name} must be in [0, 1], not {getattr(self, name)}")
+
+    def make_optimizer(self, model: nn.Module) -> torch.optim.Optimizer:
+        if self.optimizer == "adam":
+            return torch.optim.AdamW(
+                model.parameters(), self.lr, weight_decay=self.weight_decay, fused=True
+            )
+        return torch.optim.SGD(
+            model.parameters(), self.lr, momentum=self.momentum, weight_decay=self.weight_decay
+        )
+
+    def rate(self, step: int, settled: float | None, final_epochs: int) -> float:
+        """`settled` counts epochs since the last replacement, and is None until then."""
+        return self._decayed(settled, final_epochs) * min(1, (step + 1) / (self.warmup_steps + 1))
+
+    def _decayed(self, settled: float | None, final_epochs: int) -> float:
+        if settled is None or self.decay == "none":
+            return self.lr
+        if self.decay == "step":
+            return self.lr * 0.1 ** (settled // _EPOCHS_PER_DECAY)
+        progress = settled / final_epochs
+        if self.decay == "linear":
+            return self.lr * (1 - progress)
+        return self.lr * min(progress / _WARM_UP_SHARE, (1 - progress) / (1 - _WARM_UP_SHARE))
+
+    def loss(self, logits: Tensor, labels: Tensor, teacher_logits: Tensor | None) -> Tensor:
+        hard = F.cross_entropy(logits, labels, label_smoothing=self.label_smoothing)
+        if teacher_logits is None:
+            return hard
+        ours, theirs = (F.log_softmax(z / _TEMPERATURE, 1) for z in (logits, teacher_logits))
+        soft = F.kl_div(ours, theirs, log_target=True, reduction="batchmean") * _TEMPERATURE**2
+        return (1 - self.distillation) * hard + self.distillation * soft
+
+    def uses_bf16(self, device: torch.device) -> bool:
+        if self.precision != "auto":
+            return self.precision == "bf16"
+        if device.type == "cuda":
+            return torch.cuda.is_bf16_supported(including_emulation=False)
+        # Emulated bf16 is slower than fp32, so ask for the instructions themselves.
+        return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()

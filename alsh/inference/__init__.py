@@ -1,0 +1,1 @@
+"""Compact execution of converted models."""

@@ -1,0 +1,43 @@
+"""Choosing between the native and torch back ends."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+
+from alsh import _extension
+from alsh._checks import check_choice
+from alsh.inference.native_kernel import NativeKernel
+from alsh.inference.stage import Epilogue, Kernel
+from alsh.inference.torch_kernel import TorchKernel
+
+# From a layer, what follows it, and the height and width of its output for the example.
+MakeKernel = Callable[[nn.Conv2d, Epilogue, tuple[int, ...]], Kernel]
+
+
+def kernel_maker(backend: str, example: Tensor) -> MakeKernel:
+    check_choice("backend", backend, ("auto", "native", "torch"))
+    if backend == "native" and _extension.native is None:
+        raise RuntimeError(_extension.MISSING)
+    if backend == "auto" and _extension.native is None and example.is_cpu:
+        _say_once(f"using the torch back end, because {_extension.MISSING}")
+
+    def make(conv: nn.Conv2d, epilogue: Epilogue, size: tuple[int, ...]) -> Kernel:
+        suits = conv.weight.is_cpu and conv.weight.dtype == torch.float32
+        if backend == "native" and not suits:
+            raise ValueError(
+                f"the native back end runs float32 on the CPU, not {conv.weight.dtype} on "
+                f"{conv.weight.device}; use backend='torch'"
+            )
+        if backend != "torch" and suits and _extension.native is not None:
+            return NativeKernel(conv, epilogue, size)
+        return TorchKernel(conv, epilogue)
+
+    return make
+
+
+@cache
+def _say_once(message: str) -> None:
+    warnings.warn(message, stacklevel=4)

@@ -1,0 +1,59 @@
+"""A convolution with the ReLU and max-pool that follow it, on compact activations."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from alsh.nn.compact import Compact
+from alsh.nn.conv import ALSHConv2d, check_input
+from alsh.nn.geometry import output_size
+
+
+@dataclass(frozen=True)
+class Epilogue:
+    relu: bool = False
+    pool: nn.MaxPool2d | None = None
+
+    def __call__(self, out: Tensor) -> Tensor:
+        # The two commute, and pooling first leaves less to rectify.
+        out = out if self.pool is None else self.pool(out)
+        return F.relu_(out) if self.relu else out
+
+
+def without_products(conv: nn.Conv2d, x: Compact, filters: Tensor | None, epilogue: Epilogue) -> Tensor:
+    """The output when there is no image, no active input channel or no active filter."""
+    out = x.data.new_zeros(1, conv.out_channels, *output_size(conv, *x.data.shape[2:]))
+    out = epilogue(out if conv.bias is None else out + conv.bias[:, None, None])[0]
+    return out[slice(None) if filters is None else filters].expand(len(x.data), -1, -1, -1).clone()
+
+
+class Kernel(Protocol):
+    name: str
+
+    def select(self, conv: ALSHConv2d, x: Compact) -> Tensor: ...
+
+    def convolve(self, conv: nn.Conv2d, x: Compact, filters: Tensor | None) -> Tensor:
+        """The channels-last output of the given filters, (1, k) or (N, k), after the epilogue."""
+
+
+class Stage(nn.Module):
+    """Algorithm 6: reads only the active input channels and writes only its own."""
+
+    def __init__(self, name: str, conv: nn.Conv2d, kernel: Kernel) -> None:
+        super().__init__()
+        self.name, self.conv, self.kernel = name, conv, kernel
+
+    def forward(self, x: Tensor | Compact) -> Compact:
+        if isinstance(x, Tensor):
+            check_input(self.conv, x)
+            x = Compact.full(x)
+        filters = self.select(x)
+        return Compact(self.kernel.convolve(self.conv, x, filters), filters, self.conv.out_channels)
+
+    def select(self, x: Compact) -> Tensor | None:
+        return self.kernel.select(self.conv, x) if isinstance(self.conv, ALSHConv2d) else None
+
+    def extra_repr(self) -> str:
+        return f"backend={self.kernel.name}"

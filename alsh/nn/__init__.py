@@ -1,0 +1,1 @@
+"""Layers, selectors and model conversion."""

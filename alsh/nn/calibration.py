@@ -1,0 +1,177 @@
+"""Measures filter responses on calibration data, and fits selectors to them."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from alsh.nn.compact import Compact
+from alsh.nn.conv import ALSHConv2d
+from alsh.nn.selectors.fitted import FittedSelector, strength
+
+Batches = Tensor | Iterable[Tensor | Sequence[Any]]
+
+_GAIN_IMAGES = 1024
+_MOST_PASSES = 8
+_IMAGES_AT_ONCE = 64
+
+
+class _SeenEnough(Exception):
+    """Ends a forward pass after the last layer that is being measured."""
+
+
+def fit_selectors(model: nn.Module, layers: list[ALSHConv2d], calibration: Batches) -> None:
+    """Fit in the order of execution, so that each layer sees input that is already pruned."""
+    batches = _input_batches(calibration, layers[0].weight)
+    with _calibrating(model, layers):
+        calls = _measure_gains(model, layers, batches)
+        ordered = list(calls)
+        size = max(1, -(-len(ordered) // _MOST_PASSES))
+        for start in range(0, len(ordered), size):
+            _fit_group(model, {layer: calls[layer] for layer in ordered[start : start + size]}, batches)
+        for layer in layers:
+            if layer not in calls and not _selector(layer).fitted:
+                # Never reached in evaluation, like an auxiliary head: rank by weight norm.
+                blank = Compact.full(layer.weight.new_zeros(1, layer.in_channels, 1, 1))
+                norms = layer.weight.detach().flatten(1).norm(dim=1)[None]
+                _fit(_selector(layer), [_selector(layer).features(blank)], [norms])
+
+
+def _selector(layer: nn.Module) -> FittedSelector:
+    return cast(FittedSelector, layer.selector)
+
+
+def _input_batches(calibration: Batches, like: Tensor) -> list[Tensor]:
+    batches: list[Tensor] = []
+    for item in [calibration] if isinstance(calibration, Tensor) else calibration:
+        x = item[0] if isinstance(item, (tuple, list)) and item else item
+        if not isinstance(x, Tensor) or x.dim() != 4 or not x.is_floating_point():
+            given = f"{x.dtype} {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
+            raise ValueError(
+                "calibration must give float batches of shape (N, C, H, W), alone or first in a "
+                f"pair, not {given}"
+            )
+        if not x.isfinite().all():
+            raise ValueError("calibration holds NaN or infinite values")
+        batches += x.detach().to(like.device, like.dtype).split(_IMAGES_AT_ONCE) if len(x) else []
+    if not batches:
+        raise ValueError("calibration is empty; give at least one batch")
+    return batches
+
+
+@contextmanager
+def _calibrating(model: nn.Module, layers: list[ALSHConv2d]) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    for layer in layers:
+        _selector(layer).calibrating = True
+    try:
+        yield
+    finally:
+        for layer in layers:
+            _selector(layer).calibrating = False
+        for module, mode in modes.items():
+            module.training = mode
+
+
+@contextmanager
+def _watching(layers: Iterable[nn.Module], hook: Callable[..., Any]) -> Iterator[None]:
+    handles = [layer.register_forward_hook(hook) for layer in layers]
+    try:
+        yield
+    finally:
+        for handle in handles:
+            handle.remove()
+
+
+def _measure_gains(
+    model: nn.Module, layers: list[ALSHConv2d], batches: list[Tensor]
+) -> dict[nn.Module, int]:
+    """A gain is the change in the model's output from dropping a channel, per unit of its strength.
+
+    Gradients give it for any architecture. Returns each layer's number of calls in a forward pass.
+    """
+    seen: list[tuple[nn.Module, Tensor, Tensor]] = []
+    calls: dict[nn.Module, int] = {}
+    sums = {layer: torch.zeros(2, layer.out_channels) for layer in layers}
+
+    def scale_channels(layer: nn.Module, _: object, output: Tensor) -> Tensor:
+        gate = output.new_ones(*output.shape[:2], 1, 1, requires_grad=True)
+        seen.append((layer, gate, strength(output.detach())))
+        return output * gate
+
+    generator = torch.Generator().manual_seed(0)
+    images = 0
+    with _watching(layers, scale_channels), torch.enable_grad():
+        for x in batches:
+            seen.clear()
+            probe = _random_probe(model(x.clone()), generator)
+            gates = [gate for _, gate, _ in seen]
+            effects = torch.autograd.grad(probe, gates, materialize_grads=True) if seen else ()
+            for (layer, _, strengths), effect in zip(seen, effects, strict=True):
+                pair = torch.stack([effect.flatten(1).float(), strengths])
+                sums[layer] += pair.square().sum(1).cpu()  # type: ignore[index]
+            for layer, count in Counter(layer for layer, _, _ in seen).items():
+                calls[layer] = max(count, calls.get(layer, 0))
+            images += len(x)
+            if images >= _GAIN_IMAGES:
+                break
+    for layer, (effect, strengths) in sums.items():
+        if effect.any():
+            gains = (effect / (strengths + 1e-6 * strengths.mean() + 1e-30)).sqrt()
+            _selector(layer).gains.copy_(gains / gains.max())
+    return calls
+
+
+def _random_probe(output: Any, generator: torch.Generator) -> Tensor:
+    """A random linear function of the output, whose squared change estimates the output's."""
+    tensors = [t for t in tree_leaves(output) if isinstance(t, Tensor) and t.requires_grad]
+    if not tensors:
+        raise ValueError(
+            "calibration needs a differentiable output, and cannot run under torch.inference_mode"
+        )
+    total = torch.zeros(())
+    for tensor in tensors:
+        direction = torch.randn(tensor.shape, generator=generator)
+        if tensor.dim() == 2 and tensor.shape[1] > 1:  # a shift of all logits changes nothing
+            direction -= direction.mean(1, keepdim=True)
+        total = total + (tensor * direction.to(tensor.device)).sum().cpu()
+    return total
+
+
+@torch.no_grad()
+def _fit_group(model: nn.Module, calls: dict[nn.Module, int], batches: list[Tensor]) -> None:
+    features: dict[nn.Module, list[Tensor]] = {layer: [] for layer in calls}
+    responses: dict[nn.Module, list[Tensor]] = {layer: [] for layer in calls}
+    left = 0
+
+    def measure(layer: nn.Conv2d, args: tuple[Tensor], output: Tensor) -> None:
+        nonlocal left
+        selector, x = _selector(layer), Compact.full(args[0])
+        features[layer].append(selector.features(x))
+        dense = not selector.fitted  # its output already holds every filter
+        responses[layer].append(strength(output) * selector.gains if dense else selector.responses(layer, x))
+        left -= 1
+        if left == 0:
+            raise _SeenEnough
+
+    with _watching(calls, measure):
+        for x in batches:
+            left = sum(calls.values())
+            with suppress(_SeenEnough):
+                model(x.clone())
+    for layer in calls:
+        _fit(_selector(layer), features[layer], responses[layer])
+
+
+@torch.no_grad()
+def _fit(selector: FittedSelector, features: list[Tensor], responses: list[Tensor]) -> None:
+    x, y = torch.cat(features).cpu().double(), torch.cat(responses).cpu().double()
+    if not y.isfinite().all():
+        raise ValueError("the model gives NaN or infinite activations on the calibration data")
+    selector.fit(x, y)
+    selector.fitted.fill_(True)

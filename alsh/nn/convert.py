@@ -1,0 +1,99 @@
+"""Converting whole models, and keeping their tables current."""
+
+import copy
+import warnings
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from torch import nn
+
+from alsh._checks import check_int
+from alsh.nn.calibration import Batches, fit_selectors
+from alsh.nn.conv import ALSHConv2d, why_unsupported
+from alsh.nn.selectors import Selector, make_selector
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def convert(
+    model: Model,
+    selector: str | Selector = "thesis",
+    *,
+    layers: Iterable[str] | None = None,
+    seed: int = 0,
+    calibration: Batches | None = None,
+    **settings: Any,
+) -> Model:
+    """A copy of `model` in which every supported Conv2d, or each one in `layers`, is an ALSHConv2d.
+
+    `settings` go to the named selector; `keep` may also map layer names to shares. `calibration`
+    holds input batches, or (input, label) pairs, for the selectors that learn from data. Leave it
+    out if you are about to load a state dict.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
+    check_int("seed", seed, 0)
+    shares = settings.pop("keep") if isinstance(settings.get("keep"), Mapping) else None
+    template = make_selector(selector, **settings)
+    if calibration is not None and not template.needs_calibration:
+        raise ValueError(f"{type(template).__name__} does not use calibration data; leave it out")
+    if shares is not None and layers is not None:
+        raise ValueError("a keep for each layer already names the layers; leave layers out")
+    chosen = {
+        name: template if shares is None else make_selector(selector, **settings, keep=shares[name])
+        for name in _layers_to_replace(model, layers if shares is None else shares)
+    }
+    converted = copy.deepcopy(model)
+    replace_layers(converted, chosen, seed)
+    if calibration is not None:
+        calibrate(converted, calibration)
+    return converted
+
+
+def replace_layers(model: nn.Module, selectors: Mapping[str, Selector], seed: int) -> None:
+    """Convert in place. A layer's hyperplanes depend on its name, not on the others chosen."""
+    for name, selector in selectors.items():
+        conv = model.get_submodule(name)
+        assert isinstance(conv, nn.Conv2d)
+        ALSHConv2d._adopt(conv, selector, seed * 2**32 + zlib.crc32(name.encode()))
+
+
+def alsh_layers(model: nn.Module) -> dict[str, ALSHConv2d]:
+    return {name: layer for name, layer in model.named_modules() if isinstance(layer, ALSHConv2d)}
+
+
+def update_tables(model: nn.Module, used_only: bool = False) -> None:
+    """Rehash every layer's weights; call it after each optimiser step or each epoch."""
+    for module in model.modules():
+        if type(module).__module__.startswith("alsh.") and hasattr(module, "update_tables"):
+            module.update_tables(used_only)  # type: ignore[operator]
+
+
+def calibrate(model: nn.Module, calibration: Batches) -> None:
+    """Fit, in place, the selectors that learn from data. The weights stay as they are."""
+    layers = [layer for layer in alsh_layers(model).values() if layer.selector.needs_calibration]
+    if not layers:
+        raise ValueError("this model has no layer whose selector uses calibration data")
+    fit_selectors(model, layers, calibration)
+
+
+def _layers_to_replace(model: nn.Module, layers: Iterable[str] | None) -> list[str]:
+    reasons = {
+        name: why_unsupported(module)
+        for name, module in model.named_modules(remove_duplicate=layers is None)
+        if isinstance(module, nn.Conv2d)
+    }
+    if layers is None:
+        skipped = [f"{name} ({reason})" for name, reason in reasons.items() if reason]
+        if skipped or not reasons:
+            message = f"left dense: {', '.join(skipped)}" if skipped else "the model has no Conv2d"
+            warnings.warn(message, stacklevel=3)
+        return [name for name, reason in reasons.items() if not reason]
+    names = [layers] if isinstance(layers, str) else list(layers)
+    for name in names:
+        if name not in reasons:
+            raise ValueError(f"layers: {name!r} is not a Conv2d; choose from {', '.join(reasons)}")
+        if reasons[name]:
+            raise ValueError(f"layers: cannot convert {name}: {reasons[name]}")
+    return names

@@ -1,0 +1,41 @@
+"""What every selector provides."""
+
+import inspect
+
+from torch import Tensor, nn
+
+from alsh.nn.compact import Compact
+
+
+class Selector(nn.Module):
+    """Holds settings until a layer attaches a copy of it, and that layer's tables afterwards."""
+
+    per_image = False
+    needs_calibration = False
+
+    def attach(self, conv: nn.Conv2d, seed: int) -> None:
+        """Create the buffers for this layer."""
+
+    def update(self, conv: nn.Conv2d, filters: Tensor | None = None) -> None:
+        """Follow changed weights, for the filters in the bool mask `filters` or for all."""
+
+    def forward(self, conv: nn.Conv2d, x: Compact) -> Tensor:
+        """Filter indices in rising order: (1, k) for the whole batch, or (N, k)."""
+        raise NotImplementedError
+
+    def macs(self, conv: nn.Conv2d, x: Compact) -> int:
+        """Multiply-accumulates of choosing for this batch. A table addition counts as one."""
+        return 0
+
+    def extra_repr(self) -> str:
+        names = inspect.signature(type(self)).parameters
+        return ", ".join(f"{n}={getattr(self, n)!r}" for n in names if hasattr(self, n))
+
+
+def budget(keep: float, filters: int) -> int:
+    return max(1, round(keep * filters))
+
+
+def top_filters(scores: Tensor, count: int) -> Tensor:
+    """The best `count` of each row, in rising order. Ties go to the lower index."""
+    return scores.argsort(dim=-1, descending=True, stable=True)[..., :count].sort().values

@@ -1,0 +1,187 @@
+"""Selectors in which hashed patches vote for buckets of hashed filters."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from alsh._checks import check_choice, check_int, check_real
+from alsh.hashing.mips import TRANSFORMS
+from alsh.hashing.projections import PROJECTIONS
+from alsh.nn.compact import Compact
+from alsh.nn.geometry import PatchSample, convolve, output_size
+from alsh.nn.selectors.base import Selector, budget
+
+_PATCHES_PER_CHUNK = 2**16
+
+# Projections of patches (..., tables * bits), and the patches' norms (..., 1) where needed.
+Projected = tuple[Tensor, Tensor | None]
+
+
+class VotingSelector(Selector):
+    """The tables of Algorithm 3. `filter_codes[t, m]` is the bucket of filter m in table t."""
+
+    filter_codes: Tensor
+    norm_bounds: Tensor
+    by_norm: Tensor
+
+    def __init__(self, bits: int, tables: int, family: str, projection: str, multiprobe: int) -> None:
+        super().__init__()
+        check_int("bits", bits, 1, 16)
+        check_int("tables", tables, 1, 1024)
+        check_choice("family", family, TRANSFORMS)
+        check_choice("projection", projection, PROJECTIONS)
+        check_int("multiprobe", multiprobe, 1, min(2**bits, 256))
+        self.bits, self.tables, self.multiprobe = bits, tables, multiprobe
+        self.family, self.projection = family, projection
+
+    def attach(self, conv: nn.Conv2d, seed: int) -> None:
+        filters, features = conv.weight.flatten(1).shape
+        self.hash = TRANSFORMS[self.family].family(
+            features, self.bits, self.tables, self.projection, seed
+        )
+        # As filters of a convolution, a few explicit rows beat any fast transform of each patch.
+        self.hash.projection = self.hash.projection.explicit()
+        self.register_buffer("filter_codes", torch.zeros(self.tables, filters, dtype=torch.long))
+        self.register_buffer("norm_bounds", torch.ones(filters))
+        self.register_buffer("by_norm", torch.arange(filters))
+
+    def update(self, conv: nn.Conv2d, filters: Tensor | None = None) -> None:
+        transform, planes = TRANSFORMS[self.family], self._hyperplanes()
+        rows = conv.weight.flatten(1).to(planes.dtype)
+        chosen = slice(None) if filters is None else filters
+        if filters is None:  # a new scale would move every filter, so a partial update keeps it
+            norms = rows.norm(dim=1)
+            self.norm_bounds.copy_(transform.bounds(norms))
+            self.by_norm.copy_(norms.argsort(descending=True, stable=True))
+        stored = transform.stored(rows[chosen], self.norm_bounds[chosen].to(planes.dtype))
+        self.filter_codes[:, chosen] = self.hash.codes(stored @ planes.T).T
+
+    def forward(self, conv: nn.Conv2d, x: Compact) -> Tensor:
+        return self.choose(self.count_votes(conv, x))
+
+    def choose(self, counts: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def hash_filters(self, conv: nn.Conv2d) -> Tensor:
+        """The hyperplanes without their appended coordinates, shaped as filters of `conv`."""
+        planes = self._hyperplanes()[:, : -TRANSFORMS[self.family].appended]
+        return planes.unflatten(1, conv.weight.shape[1:])
+
+    def count_votes(self, conv: nn.Conv2d, x: Compact) -> Tensor:
+        """Patches per bucket, (tables, buckets)."""
+        planes, transform = self._hyperplanes(), TRANSFORMS[self.family]
+        filters = self.hash_filters(conv)
+        offsets = torch.arange(self.tables, device=planes.device)[:, None] * self.hash.buckets
+        counts = offsets.new_zeros(self.tables * self.hash.buckets)
+        # Q appends zeros for the sign families, where scale is irrelevant: nothing to add.
+        affine = transform.query_constant != 0
+        for projected, norms in self._project(conv, x.data, x.select_from(filters), affine):
+            if norms is not None:
+                tail = planes[:, -transform.appended :].sum(1) * transform.query_constant
+                projected = projected / norms.clamp(min=1e-12) + tail
+            codes = self.hash.probe(projected, self.multiprobe) + offsets
+            counts += torch.bincount(codes.flatten(), minlength=len(counts))
+        return counts.view(self.tables, -1)
+
+    def macs(self, conv: nn.Conv2d, x: Compact) -> int:
+        rows = self.tables * self.bits + (TRANSFORMS[self.family].query_constant != 0)
+        features = x.data.shape[1] * conv.kernel_size[0] * conv.kernel_size[1]
+        return self._patches(conv, x.data) * features * rows + self.filter_codes.numel()
+
+    def _patches(self, conv: nn.Conv2d, x: Tensor) -> int:
+        rows, columns = output_size(conv, *x.shape[2:])
+        return len(x) * rows * columns
+
+    def _project(
+        self, conv: nn.Conv2d, x: Tensor, filters: Tensor, with_norms: bool
+    ) -> Iterator[Projected]:
+        raise NotImplementedError
+
+    def _hyperplanes(self) -> Tensor:
+        planes = self.hash.projection.matrix()
+        return planes.to(torch.promote_types(planes.dtype, torch.float32))
+
+
+class Thesis(VotingSelector):
+    """As published: all patches of the batch vote, and each table's top `probes` buckets run.
+
+    `bits` is K and `tables` is L. The number of filters varies, and may be zero.
+    """
+
+    def __init__(
+        self,
+        *,
+        bits: int = 5,
+        tables: int = 3,
+        probes: int = 5,
+        family: str = "sign-alsh",
+        projection: str = "gaussian",
+        multiprobe: int = 1,
+    ) -> None:
+        super().__init__(bits, tables, family, projection, multiprobe)
+        check_int("probes", probes, 1)
+        self.probes = probes
+
+    def choose(self, counts: Tensor) -> Tensor:
+        best = counts.argsort(dim=1, descending=True, stable=True)[:, : self.probes]
+        probed = torch.zeros_like(counts).scatter_(1, best, 1) * counts > 0
+        return probed.gather(1, self.filter_codes).any(0).nonzero().T
+
+    def _project(
+        self, conv: nn.Conv2d, x: Tensor, filters: Tensor, with_norms: bool
+    ) -> Iterator[Projected]:
+        for chunk in x.split(max(1, _PATCHES_PER_CHUNK // self._patches(conv, x[:1]))):
+            images, norms = chunk.to(filters.dtype), None
+            if with_norms:
+                squares = convolve(conv, images.square(), torch.ones_like(filters[:1]))
+                norms = squares.clamp(min=0).sqrt().permute(0, 2, 3, 1)
+            yield convolve(conv, images, filters).permute(0, 2, 3, 1), norms
+
+
+class Vote(VotingSelector):
+    """`samples` patches of the batch vote, and the `keep` share with most votes runs.
+
+    Ties go to the filter with the larger norm.
+    """
+
+    def __init__(
+        self,
+        *,
+        keep: float = 0.5,
+        samples: int = 128,
+        bits: int = 5,
+        tables: int = 3,
+        family: str = "sign-alsh",
+        projection: str = "gaussian",
+        multiprobe: int = 1,
+    ) -> None:
+        super().__init__(bits, tables, family, projection, multiprobe)
+        check_real("keep", keep, 0, 1, "(]")
+        check_int("samples", samples, 1)
+        self.keep, self.samples = keep, samples
+        self._sample: PatchSample | None = None
+
+    def attach(self, conv: nn.Conv2d, seed: int) -> None:
+        super().attach(conv, seed)
+        self._sample = None
+
+    def choose(self, counts: Tensor) -> Tensor:
+        votes = counts.gather(1, self.filter_codes).sum(0)
+        if self.family == "norm-ranging":  # a collision promises more in a range of larger norms
+            votes = votes * self.norm_bounds.float()
+        order = votes[self.by_norm].argsort(descending=True, stable=True)
+        return self.by_norm[order[: budget(self.keep, len(votes))]].sort().values[None]
+
+    def _patches(self, conv: nn.Conv2d, x: Tensor) -> int:
+        return min(self.samples, super()._patches(conv, x))
+
+    def _project(
+        self, conv: nn.Conv2d, x: Tensor, filters: Tensor, with_norms: bool
+    ) -> Iterator[Projected]:
+        sample = self._sample  # read once: another thread may put its own in place
+        if sample is None or not sample.fits(x):
+            self._sample = sample = PatchSample(conv, x, self.samples)
+        patches = sample.take(x).flatten(1).to(filters.dtype)
+        norms = patches.norm(dim=1, keepdim=True) if with_norms else None
+        yield patches @ filters.permute(0, 2, 3, 1).flatten(1).T, norms
