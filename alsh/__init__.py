@@ -4,22 +4,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from alsh import hashing, selectors
+    from alsh import hashing, selectors, sketch
     from alsh.inference.optimize import optimize
     from alsh.inference.summary import summary
     from alsh.nn.conv import ALSHConv2d
     from alsh.nn.convert import calibrate, convert, update_tables
     from alsh.nn.folding import fold_batchnorm
+    from alsh.nn.linear import LSHLinear
+    from alsh.nn.structured import HashingLayer, StructuredLinear
 
 __version__ = "0.1.0"
 __all__ = [
     "ALSHConv2d",
+    "HashingLayer",
+    "LSHLinear",
+    "StructuredLinear",
     "calibrate",
     "convert",
     "fold_batchnorm",
     "hashing",
     "optimize",
     "selectors",
+    "sketch",
     "summary",
     "update_tables",
 ]
@@ -27,6 +33,9 @@ __all__ = [
 # Names load on first use, so that `alsh --help` does not wait for torch.
 _HOMES = {
     "ALSHConv2d": "alsh.nn.conv",
+    "HashingLayer": "alsh.nn.structured",
+    "LSHLinear": "alsh.nn.linear",
+    "StructuredLinear": "alsh.nn.structured",
     "calibrate": "alsh.nn.convert",
     "convert": "alsh.nn.convert",
     "fold_batchnorm": "alsh.nn.folding",

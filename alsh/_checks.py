@@ -19,7 +19,11 @@ def check_real(
     """`ends` gives the interval's brackets, as in "(]"."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
-        if low < number < high or (number, ends[0]) == (low, "[") or (number, ends[1]) == (high, "]"):
+        if (
+            low < number < high
+            or (number, ends[0]) == (low, "[")
+            or (number, ends[1]) == (high, "]")
+        ):
             return
     raise ValueError(f"{name} must be a number in {ends[0]}{low}, {high}{ends[1]}, not {value!r}")
 

@@ -11,7 +11,9 @@ try:
     native = import_module("alsh._native")
 except ImportError as error:
     native = None
-    MISSING = f"the native kernel is not built ({error}); install a C++17 compiler and reinstall alsh"
+    MISSING = (
+        f"the native kernel is not built ({error}); install a C++17 compiler and reinstall alsh"
+    )
 
 FORMS: dict[str, int] = {} if native is None else native.forms()
 

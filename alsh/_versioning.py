@@ -1,5 +1,8 @@
-"""The format version that state dicts carry."""
+"""The format version that state dicts and saved objects carry."""
 
+import os
+import pickle
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,10 +17,34 @@ def stamp_version(module: nn.Module) -> None:
     module.register_load_state_dict_pre_hook(_refuse_newer)
 
 
-def _refuse_newer(module: nn.Module, state: dict[str, Any], prefix: str, *_: object) -> None:
+def _refuse_newer(module: object, state: dict[str, Any], prefix: str, *_: object) -> None:
     version = int(state.get(prefix + "format_version", STATE_VERSION))
     if version > STATE_VERSION:
         raise ValueError(
-            f"this state dict has format version {version}, and this release reads up to "
+            f"this was saved in format version {version}, and this release reads up to "
             f"{STATE_VERSION}. Upgrade alsh."
         )
+
+
+def save_versioned(path: str | Path, kind: str, content: dict[str, Any]) -> None:
+    """An earlier file at `path` survives a failure."""
+    partial = Path(path).with_name(f".{Path(path).name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            torch.save({"kind": kind, "format_version": STATE_VERSION, **content}, file)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load_versioned(path: str | Path, kind: str) -> dict[str, Any]:
+    """Reads tensors and plain values only, so it runs no code from the file."""
+    with Path(path).open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except (OSError, RuntimeError, EOFError, LookupError, pickle.UnpicklingError) as error:
+            raise ValueError(f"{path} is damaged, or is not a saved {kind}") from error
+    if not isinstance(content, dict) or content.get("kind") != kind:
+        raise ValueError(f"{path} is not a saved {kind}")
+    _refuse_newer(None, content, "")
+    return content

@@ -24,23 +24,34 @@ Profiles: quick (the default), cpu, thesis."""
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "alsh", description="Hashing-accelerated neural networks.", epilog=_EXAMPLES,
+        "alsh",
+        description="Hashing-accelerated neural networks.",
+        epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    def command(name: str, text: str, words: str | None = None, more: str = "") -> argparse.ArgumentParser:
+    def command(
+        name: str, text: str, words: str | None = None, more: str = ""
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}. {more}")
         if words:
             sub.add_argument("words", nargs="*", metavar=words)
-        if words and "key=value" in words or name == "evaluate":
+        if (words and "key=value" in words) or name == "evaluate":
             sub.add_argument("--data", help="the data set's folder, its parent, or its archive")
         return sub
 
-    command("reproduce", "measure tables and figures", "TABLE | key=value", f"Tables: {', '.join(CHOICES)}.")
+    command(
+        "reproduce",
+        "measure tables and figures",
+        "TABLE | key=value",
+        f"Tables: {', '.join(CHOICES)}.",
+    )
     command("bench", "time the optimized models against PyTorch and other runtimes", "key=value")
-    train = command("train", "train a dense model, then replace its layers and retrain", "key=value")
+    train = command(
+        "train", "train a dense model, then replace its layers and retrain", "key=value"
+    )
     train.add_argument("--baseline-only", action="store_true", help="stop after the dense model")
     command("sweep", "train every combination, and rank them", "key=value,value")
     command("search", "let Optuna choose settings from search.space", "key=value")
@@ -50,10 +61,16 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("path", type=Path, help="a run's folder, or its model.pt")
     evaluate.add_argument("--batch-size", type=int, default=64)
     evaluate.add_argument("--device", default="auto")
-    plot = command("plot-loss", "plot the training loss of the latest run, or of those named", "RUN")
-    plot.add_argument("--smooth", type=float, default=0.0, help="weight of the past, from 0 to below 1")
+    plot = command(
+        "plot-loss", "plot the training loss of the latest run, or of those named", "RUN"
+    )
+    plot.add_argument(
+        "--smooth", type=float, default=0.0, help="weight of the past, from 0 to below 1"
+    )
     plot.add_argument("--runs", type=Path, default=Path("runs"), help="where to look for runs")
-    plot.add_argument("--out", type=Path, help="the figure's path (default: loss.png among the runs)")
+    plot.add_argument(
+        "--out", type=Path, help="the figure's path (default: loss.png among the runs)"
+    )
     inspect = command("inspect", "say what data a path holds")
     inspect.add_argument("path", type=Path)
     inspect.add_argument("--json", action="store_true")
@@ -84,7 +101,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 2
     except KeyboardInterrupt:
-        print("\nalsh: interrupted. The same command carries on from the last checkpoint.", file=sys.stderr)
+        print(
+            "\nalsh: interrupted. The same command carries on from the last checkpoint.",
+            file=sys.stderr,
+        )
         return 130
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -96,14 +116,20 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
         from alsh.experiments.data.inspection import inspect_path
 
         found = inspect_path(args.path, args.test, args.task, args.label)
-        lines = (f"{k}: {', '.join(map(str, v)) if isinstance(v, list) else v}" for k, v in found.items() if v != [])
+        lines = (
+            f"{k}: {', '.join(map(str, v)) if isinstance(v, list) else v}"
+            for k, v in found.items()
+            if v != []
+        )
         print(json.dumps(found) if args.json else "\n".join(lines))
     elif args.command == "plot-loss":
         from alsh.experiments.reports.losses import plot_loss
 
         target = args.out or args.runs / "loss"
         target = target.with_suffix("") if target.suffix in (".png", ".pdf") else target
-        print(f"Plotted {', '.join(plot_loss(args.runs, words, args.smooth, target))} in {target}.png")
+        print(
+            f"Plotted {', '.join(plot_loss(args.runs, words, args.smooth, target))} in {target}.png"
+        )
     elif args.command == "evaluate":
         from alsh.experiments.commands import evaluate_saved
 
@@ -113,8 +139,12 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
 
 
 def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:
-    tables = [w for w in words if "=" not in w and w[:1] != "~"] if args.command == "reproduce" else []
-    studies = studies_for(["bench", "runtimes"] if args.command == "bench" else tables or ["thesis"])
+    tables = (
+        [w for w in words if "=" not in w and w[:1] != "~"] if args.command == "reproduce" else []
+    )
+    studies = studies_for(
+        ["bench", "runtimes"] if args.command == "bench" else tables or ["thesis"]
+    )
     from alsh.experiments.config import load_config, plain, quoted
 
     overrides = [word for word in words if word not in tables]

@@ -46,7 +46,7 @@ retrain:
   lr: 0.001
   warmup_steps: 50
   decay: linear # starts after the last replacement
-  batch_size: 128
+  batch_size: 64
   momentum: 0.9
   weight_decay: 0.01
   label_smoothing: 0.1

@@ -14,7 +14,18 @@ studies:
   deep_replacement:
     selectors: [thesis, vote, calibrated]
     overrides: []
-    tuned: {} # further overrides, by selector and model
+    tuned: # further overrides, by selector and model
+      calibrated-alexnet:
+        - selector.keep=[0.62,0.5,0.5,0.5]
+        - selector.core=[1,0.75,0.5,0.25]
+        - schedule.gap=0
+        - schedule.post_epochs=${studies.deep_replacement.epochs.alexnet}
+      calibrated-vgg11:
+        - selector.keep=[0.69,0.625,0.53,0.44,0.375,0.3,0.33]
+        - selector.core=[1,1,1,0.75,0.5,0.25,0]
+        - schedule.gap=0
+        - schedule.post_epochs=${studies.deep_replacement.epochs.vgg11}
+    epochs: { alexnet: 16, vgg11: 22 } # as many in all as the other selectors get
   buckets:
     dataset: mnist
     trials: 5
@@ -36,3 +47,123 @@ studies:
     width: 1.0
     threads: [1, 2]
     rounds: [[1, 31], [64, 3]] # batch size, timed rounds
+  runtimes:
+    models: [vgg11, alexnet, resnet18]
+    peers: [pytorch, torch.compile, onnxruntime, openvino, ncnn]
+    width: 1.0
+    keep: 0.5
+    calibration_images: 32
+    threads: [1, 2]
+    rounds: [[1, 21], [64, 1]]
+
+  schedules:
+    overrides:
+      - model.width=0.25
+      - baseline.epochs=${studies.frontier.baseline_epochs}
+      - retrain.epoch_images=3200
+      - schedule.post_epochs=6
+    variants: # about 18 epochs each
+      constant: [schedule=constant, schedule.gap=2]
+      growing: [schedule=growing, schedule.gap=0, schedule.post_epochs=3]
+      plateau: [schedule=plateau, schedule.gap=3, schedule.post_epochs=4]
+      tables: [schedule=tables, schedule.gap=1, schedule.post_epochs=5]
+      constant, never rehashed: [schedule.gap=2, schedule.update=never]
+      constant, lower rate: [schedule.gap=2, retrain.lr=0.0003]
+      constant, higher rate: [schedule.gap=2, retrain.lr=0.002]
+      constant, vote: [schedule.gap=2, selector=vote]
+  families: { batches: 4, multiprobe: [1, 4] }
+  selection: { keep: [0.9, 0.75], retrained_rivals: [fixed] }
+  frontier:
+    methods: [thesis, vote, calibrated, l1, random, oracle, fixed, torch-pruning]
+    keep: [0.9, 0.75, 0.5]
+    seeds: 3
+    timed_batches: 7
+    baseline_epochs: 12
+    images: 12000
+    overrides:
+      - model.width=0.25
+      - baseline.epochs=${studies.frontier.baseline_epochs}
+      - retrain.epoch_images=${studies.frontier.images}
+      - schedule.post_epochs=2
+      - schedule.update=never
+      - schedule.calibration_images=2048
+    tuned: # with retraining only
+      calibrated: ["selector.core=[1,1,1,0.75,0.5,0.25,0]"]
+
+  hashed_mnist:
+    dataset: mnist
+    epochs: 10
+    sizes: [784, 392, 196, 98, 49]
+    straight_through_sizes: [784, 49]
+  spinner_speed:
+    projections: [toeplitz-d2hd1, skew-circulant-d2hd1, hdghd2hd1, hd3hd2hd1, fastfood, kac]
+    powers: [9, 10, 11, 12, 13, 14, 15]
+    batch_size: 64
+    rounds: 21
+  cross_polytope:
+    projections: &spinners [gaussian, circulant-d2hd1, toeplitz-d2hd1, skew-circulant-d2hd1, hdghd2hd1, hd3hd2hd1]
+    features: 256
+    dimension: 64
+    runs: 100
+    pairs: 20000 # per interval of distance, over all runs
+  kernel_approximation:
+    dataset: usps
+    projections: *spinners
+    sigma: 9.4338
+    counts: [16, 64, 256, 1024]
+    runs: 10
+  newton_sketch:
+    projections: [gaussian, circulant-d2hd1, hd3hd2hd1]
+    rows: 16384
+    features: 64
+    sketch_factor: 6 # rows of the sketch, per feature
+    timed_features: [16, 64, 256, 1024]
+    rounds: 3
+  structured_networks:
+    dataset: mnist
+    hidden: [16, 32, 64, 128, 256, 512, 1024, 2048, 4096]
+    epochs: 2
+
+  lsh_search: { dataset: cifar10, side: 8, queries: 1000, tables: 16, extra_bits: 0, probes: [1, 4, 16, 48] }
+  lsh_linear:
+    mlp: { dataset: mnist, hidden: 1000, keep: 0.1, epochs: 5, lr: 0.003 }
+    wide:
+      outputs: [1000, 3000, 10000, 30000, 100000]
+      features: 128
+      batch_size: 128
+      noise: 1.0
+      active: 64
+      steps: 200
+      lr: 0.01
+      layer: { tables: 16 }
+    classifier: { keep: [0.5, 0.25, 0.1], width: 1.0, rounds: 21 }
+  representer:
+    datasets: [adult, phishing, skin, abalone, susy, yearmsd]
+    steps: 1200
+    other_reductions: [20, 200] # for the figure
+    candidates: # the one that validates best is scored
+      - { kernel: { dimension: 4, bits: 1, width: 1.0 }, columns: 8 }
+      - { kernel: { dimension: 8, bits: 2, width: 2.0 }, columns: 16 }
+    own: # set path to study your own LIBSVM or CSV file instead
+      path: null
+      test_path: null
+      label: null
+      task: auto
+      hidden: [256, 128]
+      reduction: 20
+    known: # networks and reductions are the paper's
+      adult: { files: [a9a, a9a.txt], test_files: [a9a.t], task: classification, hidden: [512, 256, 128], reduction: 114 }
+      phishing: { files: [phishing, phishing.txt], task: classification, hidden: [512, 256, 128], reduction: 51 }
+      skin: { files: [skin_nonskin, skin_nonskin.txt], task: classification, hidden: [256, 128, 64], reduction: 17.8 }
+      abalone: { files: [abalone, abalone.txt], task: regression, hidden: [256, 128], reduction: 46 }
+      susy: { files: [SUSY, SUSY.csv], label: first, task: classification, hidden: [1024, 512, 256, 128, 64], reduction: 14 }
+      yearmsd:
+        files: [YearPredictionMSD, YearPredictionMSD.txt]
+        test_files: [YearPredictionMSD.t]
+        label: first
+        task: regression
+        hidden: [1024, 512, 256, 128]
+        reduction: 50
+      breast-cancer: { sklearn: breast_cancer, task: classification, hidden: [256, 128], reduction: 30 }
+      wine: { sklearn: wine, task: classification, hidden: [256, 128], reduction: 30 }
+      diabetes: { sklearn: diabetes, task: regression, hidden: [256, 128], reduction: 30 }

@@ -14,9 +14,21 @@ THESIS = {
     "layer-time": ("figure-5.1", "figure-5.2", "figure-5.3", "figure-5.4", "figure-5.5"),
 }
 OTHERS = (
-    "bench", "runtimes", "schedules", "families", "selection", "frontier",
-    "hashed-mnist", "spinner-speed", "cross-polytope", "kernel-approximation", "newton-sketch",
-    "structured-networks", "lsh-search", "lsh-linear", "representer",
+    "bench",
+    "runtimes",
+    "schedules",
+    "families",
+    "selection",
+    "frontier",
+    "hashed-mnist",
+    "spinner-speed",
+    "cross-polytope",
+    "kernel-approximation",
+    "newton-sketch",
+    "structured-networks",
+    "lsh-search",
+    "lsh-linear",
+    "representer",
 )
 STUDIES = (*THESIS, *OTHERS)
 CHOICES = ("5.1", "5.2", "5.3", "5.4", "5.5", "figure-5.1 to figure-5.8", *OTHERS, "thesis", "all")

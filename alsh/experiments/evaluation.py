@@ -60,5 +60,7 @@ def bucket_counts(layer: ALSHConv2d, x: Tensor) -> Tensor | None:
     if isinstance(selector, VotingSelector):
         return selector.count_votes(layer, Compact.full(x))
     if isinstance(selector, Calibrated):
-        return F.one_hot(selector.buckets(selector.features(Compact.full(x))), 2**selector.bits).sum(0)
+        return F.one_hot(
+            selector.buckets(selector.features(Compact.full(x))), 2**selector.bits
+        ).sum(0)
     return None

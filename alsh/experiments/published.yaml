@@ -125,3 +125,69 @@ table-5.5:
       "4": { conv 1 max: 3720, conv 1 deviation: 937, conv 2 max: 2084, conv 2 deviation: 403 }
       "5": { conv 1 max: 3378, conv 1 deviation: 875, conv 2 max: 1968, conv 2 deviation: 497 }
       mean: { conv 1 max: 3472, conv 1 deviation: 885, conv 2 max: 1921, conv 2 deviation: 424 }
+
+hashed-mnist:
+  source: "Parker-Holder and Gass, Compressing Deep Neural Networks: A New Hashing Pipeline Using
+    Kac's Random Walk Matrices, Table 1; the means are computed from it"
+  title: Hashing pipelines
+  labels: [hash size]
+  values:
+    "784": { random: 95.75, circulant extended: 96.22, circulant short: 95.55, circulant kac: 96.15, toeplitz extended: 96.09, toeplitz short: 96.24, toeplitz kac: 96.23, mean: 96.03 }
+    "392": { random: 95.01, circulant extended: 95.23, circulant short: 95.26, circulant kac: 94.77, toeplitz extended: 94.85, toeplitz short: 95.34, toeplitz kac: 94.57, mean: 95.00 }
+    "196": { random: 92.68, circulant extended: 92.93, circulant short: 91.5, circulant kac: 92.45, toeplitz extended: 93.08, toeplitz short: 90.94, toeplitz kac: 92.39, mean: 92.28 }
+    "98": { random: 87.14, circulant extended: 85.97, circulant short: 88.33, circulant kac: 89.36, toeplitz extended: 87.71, toeplitz short: 85.52, toeplitz kac: 86.9, mean: 87.28 }
+    "49": { random: 77.44, circulant extended: 75.42, circulant short: 78.52, circulant kac: 77.53, toeplitz extended: 79.22, toeplitz short: 71.1, toeplitz kac: 70.93, mean: 75.74 }
+
+spinner-speed:
+  source: &spinners "Morvan et al. 2018, Structured Spinners (seminar slides)"
+  title: Speed-up over a dense product
+  labels: [vectors, size]
+  values:
+    "1":
+      "512": { toeplitz-d2hd1: 1.4, skew-circulant-d2hd1: 1.5, hdghd2hd1: 2.3, hd3hd2hd1: 2.2 }
+      "1024": { toeplitz-d2hd1: 3.4, skew-circulant-d2hd1: 3.6, hdghd2hd1: 6.0, hd3hd2hd1: 6.0 }
+      "2048": { toeplitz-d2hd1: 6.4, skew-circulant-d2hd1: 6.8, hdghd2hd1: 13.8, hd3hd2hd1: 14.1 }
+      "4096": { toeplitz-d2hd1: 12.9, skew-circulant-d2hd1: 14.9, hdghd2hd1: 31.5, hd3hd2hd1: 33.3 }
+      "8192": { toeplitz-d2hd1: 28.0, skew-circulant-d2hd1: 31.2, hdghd2hd1: 75.7, hd3hd2hd1: 74.3 }
+      "16384": { toeplitz-d2hd1: 42.3, skew-circulant-d2hd1: 49.7, hdghd2hd1: 137.0, hd3hd2hd1: 140.4 }
+      "32768": { toeplitz-d2hd1: 89.6, skew-circulant-d2hd1: 96.5, hdghd2hd1: 308.8, hd3hd2hd1: 316.8 }
+
+structured-networks:
+  source: *spinners
+  title: Dense and structured hidden layers
+  labels: [network, hidden, layer]
+  values:
+    mlp:
+      "16": { dense: { time (microseconds): 42.9 }, structured: { time (microseconds): 109.2 } }
+      "32": { dense: { time (microseconds): 51.9 }, structured: { time (microseconds): 121.3 } }
+      "64": { dense: { time (microseconds): 72.7 }, structured: { time (microseconds): 109.7 } }
+      "128": { dense: { time (microseconds): 99.9 }, structured: { time (microseconds): 114.2 } }
+      "256": { dense: { time (microseconds): 163.9 }, structured: { time (microseconds): 117.4 } }
+      "512": { dense: { time (microseconds): 350.5 }, structured: { time (microseconds): 123.9 } }
+      "1024": { dense: { time (microseconds): 716.7 }, structured: { time (microseconds): 130.6 } }
+      "2048": { dense: { time (microseconds): 1271.5 }, structured: { time (microseconds): 214.3 } }
+      "4096": { dense: { time (microseconds): 2317.4 }, structured: { time (microseconds): 389.8 } }
+
+representer:
+  source: &sketch "Liu, Coleman and Shrivastava, Representer Sketch, Table 1"
+  title: Representer Sketch at the paper's memory
+  labels: [dataset]
+  values:
+    adult: { network: 0.820, kernel model: 0.829, sketch: 0.829 }
+    phishing: { network: 0.954, kernel model: 0.954, sketch: 0.954 }
+    skin: { network: 0.999, kernel model: 0.997, sketch: 0.997 }
+    susy: { network: 0.803, kernel model: 0.802, sketch: 0.790 }
+    abalone: { network: 1.51, kernel model: 1.52, sketch: 1.51 }
+    yearmsd: { network: 12.06, kernel model: 12.05, sketch: 11.24 }
+
+representer-costs:
+  source: *sketch
+  title: Representer Sketch's memory, arithmetic and latency
+  labels: [dataset]
+  values: # Two slips are put right: SUSY's sizes give 14x, not 69x, and abalone's 34.94M is 34.94K.
+    adult: { less memory (x): 114, network FLOPs: 227000, sketch FLOPs: 3800 }
+    phishing: { less memory (x): 51, network FLOPs: 199000, sketch FLOPs: 9800 }
+    skin: { less memory (x): 17.8, network FLOPs: 41780, sketch FLOPs: 3970 }
+    susy: { less memory (x): 14, network FLOPs: 715000, sketch FLOPs: 177000 }
+    abalone: { less memory (x): 46, network FLOPs: 34940, sketch FLOPs: 2380 }
+    yearmsd: { less memory (x): 50, network FLOPs: 780000, sketch FLOPs: 87500 }

@@ -5,11 +5,12 @@ import io
 import json
 import os
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from alsh import __version__
 from alsh.experiments.errors import UserError
 
 FORMAT_VERSION = 1
@@ -82,6 +83,14 @@ def read_tensors(path: Path) -> dict[str, Any]:
 def fingerprint(content: Any) -> str:
     """A short digest of plain values that does not depend on the order of keys."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def remembered(folder: Path, key: Any, work: Callable[[], Any]) -> Any:
+    """Work whose result depends only on `folder` and `key` is done once for each release."""
+    path = folder / f"result-{fingerprint([__version__, key])}.json"
+    if not path.exists():
+        write_record(path, {"key": key, "value": work()})
+    return read_record(path)["value"]
 
 
 def file_digest(path: Path) -> str:

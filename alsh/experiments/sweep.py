@@ -17,8 +17,8 @@ from omegaconf import DictConfig
 from alsh.experiments.config import load_config, plain, quoted
 from alsh.experiments.errors import UserError
 from alsh.experiments.reports.sweep import report_sweep
-from alsh.experiments.storage import fingerprint, read_record, write_record
-from alsh.experiments.studies.trained import BACKENDS, remembered, score, time_models
+from alsh.experiments.storage import fingerprint, read_record, remembered, write_record
+from alsh.experiments.studies.trained import BACKENDS, score, time_models
 from alsh.experiments.training.estimate import print_estimate
 from alsh.experiments.training.pipeline import Pipeline
 from alsh.experiments.training.saved import load_model
@@ -36,7 +36,11 @@ def sweep(overrides: Sequence[str]) -> None:
             load_config([*first[:position], value, *first[position + 1 :]])
     folder = _new_folder(cfg, "sweep")
     swept = [key for key, values in options.items() if len(values) > 1]
-    arguments = [*overrides, f"hydra.sweep.dir={quoted(folder)}", f"+swept=[{','.join(map(quoted, swept))}]"]
+    arguments = [
+        *overrides,
+        f"hydra.sweep.dir={quoted(folder)}",
+        f"+swept=[{','.join(map(quoted, swept))}]",
+    ]
     before, sys.argv = sys.argv, [sys.argv[0], "--multirun", *arguments]
     try:
         hydra.main("pkg://alsh.conf", "config", version_base=None)(_hydra_job)()
@@ -51,10 +55,19 @@ def search(overrides: Sequence[str]) -> None:
     cfg = load_config(overrides)
     space = {key.replace("__", "."): values for key, values in plain(cfg.search.space).items()}
     fixed = {override.partition("=")[0] for override in overrides}
-    space = {key: values for key, values in space.items() if values is not None and key not in fixed}
+    space = {
+        key: values for key, values in space.items() if values is not None and key not in fixed
+    }
     if not space:
-        raise UserError("search.space is empty; add a key, as in +search.space.selector__bits=[4,5,6]")
-    load_config([*overrides, *(f"{k}={v[0] if isinstance(v, list) else v['low']}" for k, v in space.items())])
+        raise UserError(
+            "search.space is empty; add a key, as in +search.space.selector__bits=[4,5,6]"
+        )
+    load_config(
+        [
+            *overrides,
+            *(f"{k}={v[0] if isinstance(v, list) else v['low']}" for k, v in space.items()),
+        ]
+    )
     folder = _new_folder(cfg, "search")
 
     def objective(trial: optuna.Trial) -> float:
@@ -70,7 +83,9 @@ def search(overrides: Sequence[str]) -> None:
 
     # A seeded sampler repeats its trials, so the same command again reuses their finished runs.
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    study = optuna.create_study(direction="maximize", sampler=optuna.samplers.TPESampler(seed=cfg.seed))
+    study = optuna.create_study(
+        direction="maximize", sampler=optuna.samplers.TPESampler(seed=cfg.seed)
+    )
     try:
         study.optimize(objective, n_trials=cfg.search.trials)
     finally:
@@ -81,12 +96,16 @@ def _options(overrides: Sequence[str]) -> dict[str, list[str]]:
     try:
         parsed = OverridesParser.create().parse_overrides(list(overrides))
     except HydraException as error:
-        raise UserError(f"cannot parse {getattr(error, 'override', error)!r}; write key=1,2,3") from error
+        raise UserError(
+            f"cannot parse {getattr(error, 'override', error)!r}; write key=1,2,3"
+        ) from error
     options = {}
     for override, text in zip(parsed, overrides, strict=True):
         key = override.get_key_element()
         if override.is_interval_sweep():
-            raise UserError(f"{text}: a sweep takes lists or range(); `alsh search` takes intervals")
+            raise UserError(
+                f"{text}: a sweep takes lists or range(); `alsh search` takes intervals"
+            )
         swept = override.is_sweep_override()
         options[key] = [f"{key}={v}" for v in override.sweep_string_iterator()] if swept else [text]
     return options
@@ -101,7 +120,9 @@ def _new_folder(cfg: DictConfig, kind: str) -> Path:
 
 def _hydra_job(cfg: DictConfig) -> None:
     given = dict(override.partition("=")[::2] for override in HydraConfig.get().overrides.task)
-    _run_job(cfg, {key: given[key] for key in cfg.swept}, Path(HydraConfig.get().runtime.output_dir))
+    _run_job(
+        cfg, {key: given[key] for key in cfg.swept}, Path(HydraConfig.get().runtime.output_dir)
+    )
 
 
 def _run_job(cfg: DictConfig, settings: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -111,9 +132,11 @@ def _run_job(cfg: DictConfig, settings: dict[str, Any], folder: Path) -> dict[st
         print_estimate([job])
         run = job.train_replacement()
         model, held_out = load_model(run.model_path)[0], job.task.validation
-        result = remembered(run, "validation", lambda: score(model, held_out, job.device))
+        result = remembered(run.folder, "validation", lambda: score(model, held_out, job.device))
         rounds = {64: cfg.studies.trained_timing.batches}
-        seconds = time_models(job.dense_model(), {"job": model}, held_out, rounds, BACKENDS[-1:])["64"]
+        seconds = time_models(job.dense_model(), {"job": model}, held_out, rounds, BACKENDS[-1:])[
+            "64"
+        ]
         result |= {
             "run": run.name,
             "dense_accuracy": job.baseline_run.read_record()["epochs"][-1]["accuracy"],

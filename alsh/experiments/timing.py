@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import psutil
 import torch
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 Candidates = Mapping[str, Callable[[Any], object]]
@@ -29,18 +30,25 @@ def threads(count: int) -> Iterator[None]:
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
-        yield
+        with threadpool_limits(count, "blas"):
+            yield
     finally:
         torch.set_num_threads(before)
 
 
 @torch.no_grad()
 def interleaved(
-    candidates: Candidates, inputs: Iterable[Any], warm_up: int = 1, pause: float = 0
+    candidates: Candidates,
+    inputs: Iterable[Any],
+    warm_up: int = 1,
+    pause: float = 0,
+    repeat_for: float = 0,
 ) -> dict[str, list[float]]:
     """Seconds for each input after the first `warm_up`. The order rotates from input to input.
 
-    `pause` lets one runtime's threads stop spinning before the next runtime is timed.
+    `pause` lets one runtime's threads stop spinning before the next runtime is timed. With
+    `repeat_for`, a call repeats for that many seconds and the mean counts: for calls so short that
+    the cache state left by another candidate would decide their time.
     """
     names = list(candidates)
     seconds: dict[str, list[float]] = {name: [] for name in names}
@@ -49,11 +57,12 @@ def interleaved(
         for name in names[first:] + names[:first]:
             if pause:
                 time.sleep(pause)
-            start = time.perf_counter()
-            candidates[name](x)
-            elapsed = time.perf_counter() - start
+            start, calls, elapsed = time.perf_counter(), 0, 0.0
+            while calls == 0 or elapsed < repeat_for:
+                candidates[name](x)
+                calls, elapsed = calls + 1, time.perf_counter() - start
             if turn >= warm_up:
-                seconds[name].append(float(f"{elapsed:.4g}"))
+                seconds[name].append(float(f"{elapsed / calls:.4g}"))
     return seconds
 
 

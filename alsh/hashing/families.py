@@ -17,6 +17,7 @@ class HashFamily(nn.Module):
     """`tables` (L) codes for each vector, each joining `bits` (K) hashes into one of `buckets`."""
 
     multipliers: Tensor
+    salts: Tensor
 
     def __init__(
         self,
@@ -33,8 +34,11 @@ class HashFamily(nn.Module):
         check_int("buckets", buckets, 2)
         self.bits, self.tables, self.buckets = bits, tables, buckets
         self.projection = make_projection(projection, features, tables * bits * rows_per_hash, seed)
-        multipliers = np.random.default_rng([seed, 1]).integers(1, _PRIME, (tables, bits))
-        self.register_buffer("multipliers", torch.from_numpy(multipliers))
+        drawn = torch.from_numpy(
+            np.random.default_rng([seed, 1]).integers(_PRIME, size=(tables, bits + 1))
+        )
+        self.register_buffer("multipliers", drawn[:, :-1].clone())
+        self.register_buffer("salts", drawn[:, -1].clone())
 
     def forward(self, x: Tensor) -> Tensor:
         """(..., features) to codes (..., tables)."""
@@ -52,8 +56,9 @@ class HashFamily(nn.Module):
         raise NotImplementedError
 
     def join(self, hashes: Tensor) -> Tensor:
-        """A universal hash of each table's K values."""
-        return ((hashes % _PRIME) * self.multipliers % _PRIME).sum(-1) % _PRIME % self.buckets
+        """Each table's K values as one bucket. Different values share one by chance, 1 / buckets."""
+        mixed = ((hashes % _PRIME) * self.multipliers % _PRIME).sum(-1) + self.salts
+        return mixed % _PRIME % self.buckets
 
     def probe(self, projected: Tensor, probes: int) -> Tensor:
         """Multi-probe look-up: up to `probes` codes per table, likeliest first, (..., tables, n).

@@ -39,7 +39,9 @@ class SignALSH:
         """Q, for the rows of `q`."""
         return F.pad(F.normalize(q, dim=-1), (0, self.appended), value=self.query_constant)
 
-    def family(self, features: int, bits: int, tables: int, projection: str, seed: int) -> HashFamily:
+    def family(
+        self, features: int, bits: int, tables: int, projection: str, seed: int
+    ) -> HashFamily:
         return SignHash(features + self.appended, bits, tables, projection=projection, seed=seed)
 
     def _powers(self, squared_norm: Tensor) -> Tensor:
@@ -82,10 +84,17 @@ class L2ALSH(SignALSH):
     def tail(self, squared_norm: Tensor) -> Tensor:
         return self._powers(squared_norm)
 
-    def family(self, features: int, bits: int, tables: int, projection: str, seed: int) -> HashFamily:
+    def family(
+        self, features: int, bits: int, tables: int, projection: str, seed: int
+    ) -> HashFamily:
         return L2Hash(
-            features + self.appended, bits, tables,
-            width=self.width, buckets=2**bits, projection=projection, seed=seed,
+            features + self.appended,
+            bits,
+            tables,
+            width=self.width,
+            buckets=2**bits,
+            projection=projection,
+            seed=seed,
         )
 
 

@@ -54,8 +54,18 @@ class NativeKernel:
         images = pixels_of(x.data if conv.padding_mode == "zeros" else pad(conv, x.data))
         out = np.empty((len(images), *(pooled if self.fused_pool else size), count), np.float32)
         _extension.call(
-            "convolve", images, _array(x.channels), x.total, self.weights, self.bias,
-            _array(filters), out, self.window, self.winograd, self.epilogue.relu, self.fused_pool,
+            "convolve",
+            images,
+            _array(x.channels),
+            x.total,
+            self.weights,
+            self.bias,
+            _array(filters),
+            out,
+            self.window,
+            self.winograd,
+            self.epilogue.relu,
+            self.fused_pool,
         )
         if self.pool_window is not None and not self.fused_pool:
             unpooled, out = out, np.empty((len(images), *pooled, count), np.float32)
@@ -91,7 +101,9 @@ def _winograd_pays(conv: nn.Conv2d, height: int, width: int) -> bool:
 def _pack(weight: Tensor, winograd: bool) -> NDArray[np.float32]:
     if winograd:
         g = torch.tensor(_WINOGRAD_FILTER, dtype=torch.float64) / 24
-        rows = (torch.kron(g, g).float() @ weight.flatten(2).flatten(0, 1).T).unflatten(1, weight.shape[:2])
+        rows = (torch.kron(g, g).float() @ weight.flatten(2).flatten(0, 1).T).unflatten(
+            1, weight.shape[:2]
+        )
     else:
         rows = weight.permute(0, 2, 3, 1).flatten(1)[None]
     # Rows a multiple of 512 bytes apart would fight over the same cache sets. NumPy allocates

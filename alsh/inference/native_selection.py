@@ -22,9 +22,9 @@ NativeSelector = Callable[[ALSHConv2d, Compact], Tensor | None]
 
 def native_selector(conv: ALSHConv2d) -> NativeSelector | None:
     selector = conv.selector
-    if type(selector) is Calibrated:
+    if type(selector) is Calibrated and selector.core < 1:
         return _CalibratedTables(conv, selector)
-    if type(selector) in (L1, Random, Fixed):
+    if type(selector) in (L1, Random, Fixed, Calibrated):
         return _Constant(conv.select(Compact.full(torch.zeros(1, conv.in_channels, 1, 1))))
     if (type(selector) is Thesis or type(selector) is Vote) and selector.multiprobe == 1:
         return _SignTables(conv, selector) if isinstance(selector.hash, SignHash) else None
@@ -54,14 +54,18 @@ class _Constant:
 class _CalibratedTables:
     def __init__(self, conv: ALSHConv2d, selector: Calibrated) -> None:
         selector.require_fitted()
-        planes = selector.hash.projection.matrix().T.unflatten(0, (-1, selector.grid, selector.grid))
+        planes = selector.hash.projection.matrix().T.unflatten(
+            0, (-1, selector.grid, selector.grid)
+        )
         tensors = (planes, selector.hash.offsets[:, 0], selector.table, selector.is_core)
         self.arrays = [tensor.contiguous().numpy() for tensor in tensors]
         self.budget = budget(selector.keep, conv.out_channels)
 
     def __call__(self, conv: ALSHConv2d, x: Compact) -> Tensor:
         chosen = np.empty((len(x.data), self.budget), np.int64)
-        _extension.call("select_calibrated", pixels_of(x.data), _channels_of(x), *self.arrays, chosen)
+        _extension.call(
+            "select_calibrated", pixels_of(x.data), _channels_of(x), *self.arrays, chosen
+        )
         return torch.from_numpy(chosen)
 
 
@@ -77,12 +81,20 @@ class _SignTables:
             return None
         selector, sample = self.selector, self.sample
         # `thesis` takes every patch: those of one image, repeated for the others.
-        source, count = (x.data, selector.samples) if isinstance(selector, Vote) else (x.data[:1], 2**62)
+        source, count = (
+            (x.data, selector.samples) if isinstance(selector, Vote) else (x.data[:1], 2**62)
+        )
         if sample is None or not sample.fits(source):
             self.sample = sample = PatchSample(conv, source, count)
         counts = np.empty((selector.tables, 2**selector.bits), np.int64)
         _extension.call(
-            "count_votes", pixels_of(x.data), _channels_of(x), self.planes, selector.bits,
-            sample.pixels.numpy(), len(x.data) // len(source), counts,
+            "count_votes",
+            pixels_of(x.data),
+            _channels_of(x),
+            self.planes,
+            selector.bits,
+            sample.pixels.numpy(),
+            len(x.data) // len(source),
+            counts,
         )
         return selector.choose(torch.from_numpy(counts))

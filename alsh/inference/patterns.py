@@ -9,14 +9,41 @@ from alsh.nn.tracing import called_module, has_hooks, is_plain
 _RELUS = {nn.ReLU, F.relu, F.relu_, torch.relu, torch.relu_, "relu", "relu_"}
 _PASS_THROUGH = {nn.Identity, nn.Dropout, nn.Dropout2d}  # in evaluation mode
 # Elementwise, and zero at zero whatever their arguments.
-_ZERO_AT_ZERO = _RELUS | _PASS_THROUGH | {
-    nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.SELU, nn.GELU, nn.SiLU, nn.Mish, nn.Hardswish, nn.Tanh,
-    nn.Softshrink, nn.Hardshrink, F.relu6, F.leaky_relu, F.elu, F.gelu, F.silu, F.mish,
-    F.hardswish, torch.tanh, "tanh", "contiguous",
-}
+_ZERO_AT_ZERO = (
+    _RELUS
+    | _PASS_THROUGH
+    | {
+        nn.ReLU6,
+        nn.LeakyReLU,
+        nn.ELU,
+        nn.SELU,
+        nn.GELU,
+        nn.SiLU,
+        nn.Mish,
+        nn.Hardswish,
+        nn.Tanh,
+        nn.Softshrink,
+        nn.Hardshrink,
+        F.relu6,
+        F.leaky_relu,
+        F.elu,
+        F.gelu,
+        F.silu,
+        F.mish,
+        F.hardswish,
+        torch.tanh,
+        "tanh",
+        "contiguous",
+    }
+)
 _POOLS = {
-    nn.MaxPool2d, nn.AvgPool2d, nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d,
-    F.max_pool2d, F.avg_pool2d, F.adaptive_avg_pool2d,
+    nn.MaxPool2d,
+    nn.AvgPool2d,
+    nn.AdaptiveAvgPool2d,
+    nn.AdaptiveMaxPool2d,
+    F.max_pool2d,
+    F.avg_pool2d,
+    F.adaptive_avg_pool2d,
 }
 
 
@@ -72,12 +99,23 @@ def flattens_images(root: nn.Module, node: fx.Node) -> bool:
     if not isinstance(source, fx.Node):
         return False
     before, after = shape_of(source), shape_of(node)
-    if before is None or len(before) != 4 or after != (before[0], before[1] * before[2] * before[3]):
+    if (
+        before is None
+        or len(before) != 4
+        or after != (before[0], before[1] * before[2] * before[3])
+    ):
         return False
     kind, module = operation(root, node), called_module(root, node)
     if kind in ("view", "reshape") and len(node.args) == 3:
         first = node.args[1]
-        return is_batch_size(first) and first.args[0] is source if isinstance(first, fx.Node) else first == -1
+        return (
+            is_batch_size(first) and first.args[0] is source
+            if isinstance(first, fx.Node)
+            else first == -1
+        )
     if is_plain(module, nn.Flatten):
         return module.start_dim == 1
-    return kind in (torch.flatten, "flatten") and 1 in (*node.args[1:2], node.kwargs.get("start_dim"))
+    return kind in (torch.flatten, "flatten") and 1 in (
+        *node.args[1:2],
+        node.kwargs.get("start_dim"),
+    )

@@ -76,6 +76,9 @@ class Rewriter:
             self._call(node, Stage(name, module, kernel))
             self.flattened[node] = False
             node.meta["layer"] = name if isinstance(module, ALSHConv2d) else None
+        elif self._is_linear(node):
+            assert isinstance(module, nn.Linear)
+            self._call(node, CompactLinear(self.prefix + str(node.target), module))
         elif isinstance(source, fx.Node) and source in self.flattened:
             self._rewrite_on_compact(node, source, module)
         elif node.op == "call_method" and node.target == "view":
@@ -85,8 +88,6 @@ class Rewriter:
     def _rewrite_on_compact(self, node: fx.Node, source: fx.Node, module: nn.Module | None) -> None:
         if patterns.is_batch_size(node):
             self._call(node, BatchSize())
-        elif isinstance(module, nn.Linear):
-            self._call(node, CompactLinear(self.prefix + str(node.target), module))
         else:
             flattens = patterns.flattens_images(self.root, node)
             if flattens:
@@ -102,6 +103,10 @@ class Rewriter:
         if module is None or why_unsupported(module) or has_hooks(module):
             return False
         return patterns.sole_input(node) is not None and len(patterns.shape_of(node) or ()) == 4
+
+    def _is_linear(self, node: fx.Node) -> bool:
+        on_rows = patterns.sole_input(node) is not None and len(patterns.shape_of(node) or ()) == 2
+        return on_rows and is_plain(called_module(self.root, node), nn.Linear)
 
     def _absorb_epilogue(self, node: fx.Node) -> Epilogue:
         relu, pool = False, None
@@ -132,8 +137,8 @@ class Rewriter:
             return True
         if patterns.sole_input(user) is not node:
             return False
-        if is_plain(called_module(self.root, user), nn.Linear):
-            return self.flattened[node]
+        if self._is_linear(user):
+            return True
         return patterns.keeps_zero_channels(self.root, user, self.flattened[node])
 
     def _expand(self, node: fx.Node) -> None:
@@ -149,7 +154,11 @@ class Rewriter:
         module = called_module(self.root, node)
         if module is not None:
             return type(module).__name__
-        return "the output" if node.op == "output" else getattr(node.target, "__name__", str(node.target))
+        return (
+            "the output"
+            if node.op == "output"
+            else getattr(node.target, "__name__", str(node.target))
+        )
 
     def _call(self, node: fx.Node, module: nn.Module) -> None:
         node.op, node.target = "call_module", self._register(module)

@@ -1,8 +1,10 @@
 """A convolution with the ReLU and max-pool that follow it, on compact activations."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -18,11 +20,27 @@ class Epilogue:
 
     def __call__(self, out: Tensor) -> Tensor:
         # The two commute, and pooling first leaves less to rectify.
-        out = out if self.pool is None else self.pool(out)
+        out = out if self.pool is None else _max_pool(self.pool, out)
         return F.relu_(out) if self.relu else out
 
 
-def without_products(conv: nn.Conv2d, x: Compact, filters: Tensor | None, epilogue: Epilogue) -> Tensor:
+def _max_pool(pool: nn.MaxPool2d, x: Tensor) -> Tensor:
+    """Maxima of strided views, where the window is simple: PyTorch's pooling also makes indices."""
+    size, stride = pool.kernel_size, pool.stride
+    simple = (pool.padding, pool.dilation, pool.ceil_mode) == (0, 1, False) and size in (2, 3)
+    if (
+        not (simple and isinstance(size, int) and isinstance(stride, int))
+        or min(x.shape[2:]) < size
+    ):
+        return pool(x)
+    for axis in (2, 3):
+        x = reduce(torch.maximum, x.unfold(axis, size, stride).unbind(-1))
+    return x
+
+
+def without_products(
+    conv: nn.Conv2d, x: Compact, filters: Tensor | None, epilogue: Epilogue
+) -> Tensor:
     """The output when there is no image, no active input channel or no active filter."""
     out = x.data.new_zeros(1, conv.out_channels, *output_size(conv, *x.data.shape[2:]))
     out = epilogue(out if conv.bias is None else out + conv.bias[:, None, None])[0]

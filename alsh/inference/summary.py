@@ -13,6 +13,7 @@ from alsh.inference.stage import Stage
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d, why_unsupported
 from alsh.nn.geometry import output_size
+from alsh.nn.linear import LSHLinear
 
 
 @dataclass
@@ -43,13 +44,17 @@ class Summary:
 
     def __str__(self) -> str:
         width = max([5, *(len(layer.name) for layer in self.layers)])
-        lines = [f"{'layer':{width}}  {'kept':>11}  {'MACs':>14}  {'to select':>11}  {'ms':>8}  status"]
+        lines = [
+            f"{'layer':{width}}  {'kept':>11}  {'MACs':>14}  {'to select':>11}  {'ms':>8}  status"
+        ]
         for layer in self.layers:
             lines.append(
                 f"{layer.name:{width}}  {f'{layer.kept:.0f}/{layer.filters}':>11}  {layer.macs:14,.0f}  "
                 f"{layer.selection_macs:11,.0f}  {1e3 * layer.seconds:8.3f}  {layer.status}"
             )
-        lines.append(f"{'total':{width}}  {'':11}  {self.macs:14,.0f}  {'':11}  {1e3 * self.seconds:8.3f}")
+        lines.append(
+            f"{'total':{width}}  {'':11}  {self.macs:14,.0f}  {'':11}  {1e3 * self.seconds:8.3f}"
+        )
         return "\n".join([*lines, self.note]).rstrip()
 
     __repr__ = __str__
@@ -99,7 +104,7 @@ class _Recorder:
         x = args[0] if isinstance(args[0], Compact) else Compact(args[0], None, 0)
         layer = module.conv if isinstance(module, Stage) else module
         if module not in self.rows:
-            self.rows[module] = self._blank_row(module, layer)
+            self.rows[module] = self._blank_row(module, layer, x)
         row, share = self.rows[module], len(x.data) / self.images
         row.seconds += (finished - self.started) / self.images
         if isinstance(layer, nn.Conv2d):
@@ -116,15 +121,21 @@ class _Recorder:
                 again = time.perf_counter()
                 module.select(Compact(x.data, x.channels, layer.in_channels))
                 row.selection_seconds += (time.perf_counter() - again) / self.images
+        elif isinstance(layer, LSHLinear):
+            active = (layer.active_share or 0) * row.filters
+            row.kept += active * share
+            row.macs += x.data.numel() * active / self.images
+            row.selection_macs += x.data.numel() * layer.hash.projection.out_features / self.images
         else:
             row.kept = row.filters
             row.macs += x.data.numel() * row.filters / self.images
         self.overhead += time.perf_counter() - finished
 
-    def _blank_row(self, module: nn.Module, layer: Any) -> LayerSummary:
+    def _blank_row(self, module: nn.Module, layer: Any, x: Compact) -> LayerSummary:
         name = module.name if isinstance(module, (Stage, CompactLinear)) else self.names[module]
         if not isinstance(layer, nn.Conv2d):
-            status = "reads active channels only" if isinstance(layer, CompactLinear) else "dense"
+            status = "dense" if x.channels is None else "reads active channels only"
+            status = "replaced: LSHLinear" if isinstance(layer, LSHLinear) else status
             return LayerSummary(name, status, layer.out_features, is_convolution=False)
         if isinstance(layer, ALSHConv2d):
             parts = [f"replaced: {type(layer.selector).__name__}", self.notes.get(name)]

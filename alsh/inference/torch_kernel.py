@@ -47,7 +47,7 @@ class TorchKernel:
             if per_image or start == 0:
                 weight, bias = self._gather(conv, _row(x.channels, start), _row(filters, start))
             images = x.data[start : start + step].contiguous(memory_format=torch.channels_last)
-            out = self.epilogue(convolve(conv, images, weight, bias))
+            out = self.epilogue(_convolve(conv, images, weight, bias))
             if step >= len(x.data):
                 return out
             if result is None:
@@ -65,6 +65,17 @@ class TorchKernel:
             bias = conv.bias if conv.bias is None or filters is None else conv.bias[filters]
             self._last.entry = key, gather_weight(conv.weight, filters, channels), bias
         return self._last.entry[1:]
+
+
+def _convolve(conv: nn.Conv2d, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    # For one small image PyTorch passes oneDNN over for a slower im2col.
+    onednn = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+    usual = conv.padding_mode == "zeros" and not isinstance(conv.padding, str)
+    if onednn and usual and x.is_cpu and x.dtype == weight.dtype == torch.float32:
+        return torch.mkldnn_convolution(
+            x, weight, bias, conv.padding, conv.stride, conv.dilation, 1
+        )  # type: ignore[arg-type]
+    return convolve(conv, x, weight, bias)
 
 
 def _row(index: Tensor | None, image: int) -> Tensor | None:

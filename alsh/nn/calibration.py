@@ -32,7 +32,9 @@ def fit_selectors(model: nn.Module, layers: list[ALSHConv2d], calibration: Batch
         ordered = list(calls)
         size = max(1, -(-len(ordered) // _MOST_PASSES))
         for start in range(0, len(ordered), size):
-            _fit_group(model, {layer: calls[layer] for layer in ordered[start : start + size]}, batches)
+            _fit_group(
+                model, {layer: calls[layer] for layer in ordered[start : start + size]}, batches
+            )
         for layer in layers:
             if layer not in calls and not _selector(layer).fitted:
                 # Never reached in evaluation, like an auxiliary head: rank by weight norm.
@@ -154,7 +156,9 @@ def _fit_group(model: nn.Module, calls: dict[nn.Module, int], batches: list[Tens
         selector, x = _selector(layer), Compact.full(args[0])
         features[layer].append(selector.features(x))
         dense = not selector.fitted  # its output already holds every filter
-        responses[layer].append(strength(output) * selector.gains if dense else selector.responses(layer, x))
+        responses[layer].append(
+            strength(output) * selector.gains if dense else selector.responses(layer, x)
+        )
         left -= 1
         if left == 0:
             raise _SeenEnough

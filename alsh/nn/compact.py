@@ -41,9 +41,9 @@ class Compact:
         full = data.new_zeros(shape).scatter_(axis, index, data)
         return full.permute(0, 3, 1, 2) if last else full
 
-    def select_from(self, weight: Tensor) -> Tensor:
+    def select_from(self, weight: Tensor, filters: Tensor | None = None) -> Tensor:
         """The input channels of (M, total, ...) `weight` that match a batch's shared channels."""
-        return weight if self.channels is None else weight.index_select(1, self.channels[0])
+        return gather_weight(weight, filters, None if self.channels is None else self.channels[0])
 
 
 def as_mask(channels: Tensor, total: int) -> Tensor:

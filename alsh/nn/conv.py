@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from alsh._checks import check_int
 from alsh._versioning import stamp_version
-from alsh.nn.compact import Compact, as_mask, gather_weight
+from alsh.nn.compact import Compact, as_mask
 from alsh.nn.geometry import convolve, output_size
 from alsh.nn.selectors import Selector, make_selector
 
@@ -44,8 +44,17 @@ class ALSHConv2d(nn.Conv2d):
         if groups != 1:
             raise ValueError(f"groups must be 1, not {groups}; keep a grouped convolution dense")
         super().__init__(
-            in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias,
-            padding_mode, device, dtype,
+            in_channels,
+            out_channels,
+            kernel_size,
+            stride,
+            padding,
+            dilation,
+            groups,
+            bias,
+            padding_mode,
+            device,
+            dtype,
         )
         self._attach(make_selector(selector, **settings), seed)
 
@@ -131,7 +140,7 @@ class ALSHConv2d(nn.Conv2d):
             self.used |= wanted
         # With no filter wanted, one still runs: the graph stays whole and NaN input shows.
         running = wanted.nonzero()[:, 0] if active.numel() else active.new_zeros(1)
-        weight = gather_weight(self.weight, running, None if x.channels is None else x.channels[0])
+        weight = x.select_from(self.weight, running)
         out = convolve(self, x.data, weight, None if self.bias is None else self.bias[running])
         if active.shape[1] != len(running):
             out = out * mask[:, running, None, None].to(out.dtype)

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from alsh._checks import check_int
+from alsh._checks import check_int, check_real
 from alsh.nn.calibration import Batches, fit_selectors
 from alsh.nn.conv import ALSHConv2d, why_unsupported
+from alsh.nn.linear import LSHLinear
 from alsh.nn.selectors import Selector, make_selector
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -23,13 +24,15 @@ def convert(
     layers: Iterable[str] | None = None,
     seed: int = 0,
     calibration: Batches | None = None,
+    linear_keep: float | None = None,
     **settings: Any,
 ) -> Model:
     """A copy of `model` in which every supported Conv2d, or each one in `layers`, is an ALSHConv2d.
 
     `settings` go to the named selector; `keep` may also map layer names to shares. `calibration`
     holds input batches, or (input, label) pairs, for the selectors that learn from data. Leave it
-    out if you are about to load a state dict.
+    out if you are about to load a state dict. With `linear_keep`, every Linear but the last becomes
+    an LSHLinear that runs that share of its neurons.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
@@ -48,6 +51,13 @@ def convert(
     replace_layers(converted, chosen, seed)
     if calibration is not None:
         calibrate(converted, calibration)
+    if linear_keep is not None:
+        check_real("linear_keep", linear_keep, 0, 1, "(]")
+        linears = [(name, m) for name, m in converted.named_modules() if type(m) is nn.Linear]
+        if len(linears) < 2:
+            warnings.warn("linear_keep has no effect: the model has no hidden Linear", stacklevel=2)
+        for name, linear in linears[:-1]:
+            LSHLinear._adopt(linear, keep=linear_keep, seed=_layer_seed(seed, name))
     return converted
 
 
@@ -56,7 +66,7 @@ def replace_layers(model: nn.Module, selectors: Mapping[str, Selector], seed: in
     for name, selector in selectors.items():
         conv = model.get_submodule(name)
         assert isinstance(conv, nn.Conv2d)
-        ALSHConv2d._adopt(conv, selector, seed * 2**32 + zlib.crc32(name.encode()))
+        ALSHConv2d._adopt(conv, selector, _layer_seed(seed, name))
 
 
 def alsh_layers(model: nn.Module) -> dict[str, ALSHConv2d]:
@@ -66,8 +76,10 @@ def alsh_layers(model: nn.Module) -> dict[str, ALSHConv2d]:
 def update_tables(model: nn.Module, used_only: bool = False) -> None:
     """Rehash every layer's weights; call it after each optimiser step or each epoch."""
     for module in model.modules():
-        if type(module).__module__.startswith("alsh.") and hasattr(module, "update_tables"):
-            module.update_tables(used_only)  # type: ignore[operator]
+        if isinstance(module, ALSHConv2d):
+            module.update_tables(used_only)
+        elif isinstance(module, LSHLinear):
+            module.update_tables()
 
 
 def calibrate(model: nn.Module, calibration: Batches) -> None:
@@ -76,6 +88,10 @@ def calibrate(model: nn.Module, calibration: Batches) -> None:
     if not layers:
         raise ValueError("this model has no layer whose selector uses calibration data")
     fit_selectors(model, layers, calibration)
+
+
+def _layer_seed(seed: int, name: str) -> int:
+    return seed * 2**32 + zlib.crc32(name.encode())
 
 
 def _layers_to_replace(model: nn.Module, layers: Iterable[str] | None) -> list[str]:

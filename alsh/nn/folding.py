@@ -37,7 +37,12 @@ def fold_in_place(model: nn.Module, graph: fx.Graph) -> None:
         if uses[node.target] == uses[source.target] == 1:
             assert norm.running_mean is not None
             conv.weight, conv.bias = fuse_conv_bn_weights(
-                conv.weight, conv.bias, norm.running_mean, norm.running_var, norm.eps,
-                norm.weight, norm.bias,
+                conv.weight,
+                conv.bias,
+                norm.running_mean,
+                norm.running_var,
+                norm.eps,
+                norm.weight,
+                norm.bias,
             )
             model.set_submodule(node.target, nn.Identity().eval())

@@ -33,7 +33,10 @@ def output_size(conv: nn.Conv2d, height: int, width: int) -> tuple[int, int]:
         (padded - dilation * (kernel - 1) - 1) // stride + 1
         for padded, kernel, stride, dilation in zip(
             (height + top + bottom, width + left + right),
-            conv.kernel_size, conv.stride, conv.dilation, strict=True,
+            conv.kernel_size,
+            conv.stride,
+            conv.dilation,
+            strict=True,
         )
     )
     if rows < 1 or columns < 1:
@@ -63,16 +66,17 @@ class PatchSample:
         taps = F.unfold(padded, conv.kernel_size, conv.dilation, 0, conv.stride)[0].T[position]
         pixels = torch.where(taps > 0, image[:, None] * height * width + taps.long() - 1, -1)
         self.pixels = pixels.contiguous().to(x.device)  # (patches, kernel positions)
+        self._index, self._inside = self.pixels.flatten().clamp(min=0), self.pixels.view(-1, 1) >= 0
 
     def fits(self, x: Tensor) -> bool:
         return self.key == (len(x), *x.shape[2:], x.device)
 
     def take(self, x: Tensor) -> Tensor:
-        """(patches, kernel positions, channels)"""
-        last, index = x.permute(0, 2, 3, 1), self.pixels.flatten().clamp(min=0)
+        """One row per patch, with channels last."""
+        last, index = x.permute(0, 2, 3, 1), self._index
         if last.is_contiguous():
             taken = last.flatten(0, 2).index_select(0, index)
         else:
             height, width = x.shape[2:]
             taken = last[index // (height * width), index // width % height, index % width]
-        return taken.unflatten(0, self.pixels.shape).mul_(self.pixels[:, :, None] >= 0)
+        return taken.mul_(self._inside).view(len(self.pixels), -1)

@@ -15,7 +15,7 @@ class UntraceableError(ValueError):
 
 class _Tracer(fx.Tracer):
     def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
-        ours = type(m).__module__.startswith("alsh.")
+        ours = any(kind.__module__.startswith("alsh.") for kind in type(m).__mro__)
         return ours or has_hooks(m) or super().is_leaf_module(m, module_qualified_name)
 
 

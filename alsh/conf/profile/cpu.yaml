@@ -12,4 +12,5 @@ profile:
 retrain:
   epoch_images: 12000
 schedule:
-  post_epochs: 8
+  gap: 2
+  post_epochs: 10

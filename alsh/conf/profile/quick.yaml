@@ -12,8 +12,6 @@ baseline:
   epochs: 5
   batch_size: 64
   lr: 0.05
-retrain:
-  batch_size: 64
 schedule:
   post_epochs: 2
   calibration_images: 1024
@@ -23,4 +21,22 @@ studies:
   trained_timing: { batches: 5, single_images: 21 }
   batch_time: { batches: 1, width: 0.25 }
   layer_time: { width: 0.25 }
+  deep_replacement: { epochs: { alexnet: 5, vgg11: 8 } }
   buckets: { dataset: digits, trials: 2, images: 2000 }
+  runtimes:
+    peers: [pytorch, onnxruntime, openvino, ncnn]
+    rounds: [[1, 11]]
+    calibration_images: 16
+  frontier: { keep: [0.75, 0.5], seeds: 1, baseline_epochs: 5, images: 2000 }
+  hashed_mnist: { dataset: digits, epochs: 5, straight_through_sizes: [49] }
+  spinner_speed: { powers: [9, 10, 11, 12] }
+  cross_polytope: { runs: 10, pairs: 2000 }
+  kernel_approximation: { dataset: digits, runs: 3 }
+  newton_sketch: { rows: 2048, features: 16, timed_features: [16, 64] }
+  structured_networks: { dataset: digits, hidden: [16, 128, 1024] }
+  lsh_search: { dataset: digits, side: 14, queries: 500 }
+  lsh_linear:
+    mlp: { dataset: digits }
+    wide: { outputs: [1000, 10000], steps: 50 }
+    classifier: { width: 0.25, rounds: 7 }
+  representer: { datasets: [breast-cancer, wine, diabetes], steps: 200, other_reductions: [60] }

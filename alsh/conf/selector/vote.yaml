@@ -1,6 +1,6 @@
 name: vote
 keep: 0.5
-samples: 128 # patches per batch
+samples: 64 # patches per batch
 bits: 5
 tables: 3
 family: sign-alsh # or simple-lsh, norm-ranging, l2-alsh

@@ -21,7 +21,9 @@ def find_cifar(where: str, entries: list[Entry]) -> Iterator[Found]:
         for suffix in ("", ".bin"):
             names = [stem + suffix for stem in stems]
             if any(name in by_name for name in names):
-                yield Found(f"cifar{classes}", where, partial(_load, where, by_name, names, classes))
+                yield Found(
+                    f"cifar{classes}", where, partial(_load, where, by_name, names, classes)
+                )
 
 
 def _load(where: str, by_name: dict[str, Entry], names: list[str], classes: int) -> ImageSet:

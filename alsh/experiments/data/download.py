@@ -28,7 +28,10 @@ def remotes(kind: str) -> list[Remote]:
     from torchvision.datasets import CIFAR10, CIFAR100, MNIST
 
     if kind == "mnist":
-        return [Remote(MNIST.mirrors[0] + name, md5, f"MNIST/raw/{name}") for name, md5 in MNIST.resources]
+        return [
+            Remote(MNIST.mirrors[0] + name, md5, f"MNIST/raw/{name}")
+            for name, md5 in MNIST.resources
+        ]
     source = {"cifar10": CIFAR10, "cifar100": CIFAR100}[kind]
     return [Remote(source.url, source.tgz_md5, source.filename)]
 
@@ -70,4 +73,6 @@ def _chunks(url: str, by_hand: str) -> Iterator[bytes]:
                     bar.update(len(chunk))
                     yield chunk
     except (OSError, http.client.HTTPException) as error:
-        raise UserError(f"cannot download {url} ({getattr(error, 'reason', error)}). {by_hand}") from error
+        raise UserError(
+            f"cannot download {url} ({getattr(error, 'reason', error)}). {by_hand}"
+        ) from error

@@ -72,7 +72,12 @@ def _load(kind: str, root: str, train: Classes, splits: dict[str, Classes], side
     if test and set(test) != set(train):
         odd = ", ".join(sorted(set(test) ^ set(train))[:5])
         raise UserError(f"{root}: the train and {test_name} folders have different classes ({odd})")
-    files = [(entry, i) for split in (train, test) for i, n in enumerate(names) for entry in split.get(n, [])]
+    files = [
+        (entry, i)
+        for split in (train, test)
+        for i, n in enumerate(names)
+        for entry in split.get(n, [])
+    ]
     labels = np.array([label for _, label in files], np.int64)
     count = sum(map(len, train.values()))
     rows = (np.arange(count), np.arange(count, len(files))) if test else held_out(labels)

@@ -19,7 +19,9 @@ from alsh.experiments.data.sources import Entry, is_archive, listing
 from alsh.experiments.errors import UserError
 
 DEFAULT_ROOT = Path("data")
-_LOOK_ALIKE = re.compile(r"fashion|[kqe]-?mnist|kuzushiji", re.IGNORECASE)  # with MNIST's file names
+_LOOK_ALIKE = re.compile(
+    r"fashion|[kqe]-?mnist|kuzushiji", re.IGNORECASE
+)  # with MNIST's file names
 
 
 class NothingFound(UserError):
@@ -71,14 +73,18 @@ def read_images(path: Path, kind: str | None, side: int) -> ImageSet:
         if not matching:
             others = f" (found {_describe(found)})" if found else ""
             raise NothingFound(f"{path} holds no {kind or 'known image'} data set{others}")
-        ambiguous = UserError(f"{path} is ambiguous: it holds {_describe(matching)}. Name one of them.")
+        ambiguous = UserError(
+            f"{path} is ambiguous: it holds {_describe(matching)}. Name one of them."
+        )
         if len({item.kind for item in matching}) > 1:
             raise ambiguous
         data = matching[0].load()
         if any(item.load().digest != data.digest for item in matching[1:]):
             raise ambiguous
     if (unseen := np.setdiff1d(data.test.labels, data.train.labels)).size:
-        raise UserError(f"{path}: the test split has class {unseen[0]}, which the train split lacks")
+        raise UserError(
+            f"{path}: the test split has class {unseen[0]}, which the train split lacks"
+        )
     return data
 
 

@@ -39,7 +39,9 @@ def _load(where: str, kind: str, shards: dict[str, list[Entry]]) -> ImageSet:
             raise UserError(f"{where} has no {name} parquet file")
         match = re.search(r"-of-(\d+)", shards[name][0].name)
         if match and int(match[1]) != len(shards[name]):
-            raise UserError(f"{where} has {len(shards[name])} of {int(match[1])} {name} parquet files")
+            raise UserError(
+                f"{where} has {len(shards[name])} of {int(match[1])} {name} parquet files"
+            )
         return joined([_read_shard(entry, kind) for entry in shards[name]])
 
     return ImageSet(kind, "Hugging Face parquet", _SCHEMAS[kind][2], split("train"), split("test"))
@@ -50,7 +52,9 @@ def _read_table(entry: Entry) -> Any:
     import pyarrow.parquet
 
     try:
-        return pyarrow.parquet.ParquetFile(pyarrow.BufferReader(entry.raw())).read(use_threads=False)
+        return pyarrow.parquet.ParquetFile(pyarrow.BufferReader(entry.raw())).read(
+            use_threads=False
+        )
     except (pyarrow.ArrowException, OSError) as error:
         raise UserError(f"{entry} is truncated or is not parquet: {error}") from error
 
@@ -63,8 +67,17 @@ def _read_shard(entry: Entry, kind: str) -> Split:
             raise UserError(f"{entry} has no {what}: the column `{column}` is missing")
     images = []
     for row, cell in enumerate(table[image_column].to_pylist(), start=1):
-        content, source = cell.get("bytes") if isinstance(cell, dict) else cell, f"row {row} of {entry}"
-        images.append(decode_image(content if isinstance(content, bytes) else b"", source, None, shape[2] == 1))
+        content, source = (
+            cell.get("bytes") if isinstance(cell, dict) else cell,
+            f"row {row} of {entry}",
+        )
+        images.append(
+            decode_image(
+                content if isinstance(content, bytes) else b"", source, None, shape[2] == 1
+            )
+        )
         if images[-1].shape != shape:
-            raise UserError(f"{source} is an image of shape {images[-1].shape}, which is not {kind}")
+            raise UserError(
+                f"{source} is an image of shape {images[-1].shape}, which is not {kind}"
+            )
     return labelled(entry, np.array(images), table[label_column].to_pylist(), classes)

@@ -101,14 +101,18 @@ def _folder_entries(root: Path) -> list[Entry]:
         inside = PurePosixPath(root.absolute().name or "root", *here.relative_to(root).parts)
         above = {root.resolve(), *(p.resolve() for p in here.parents if p.is_relative_to(root))}
         if len(inside.parts) > DEEPEST_FOLDER:
-            raise UserError(f"{here} is more than {DEEPEST_FOLDER} folders deep; name a nearer folder")
+            raise UserError(
+                f"{here} is more than {DEEPEST_FOLDER} folders deep; name a nearer folder"
+            )
         folders[:] = sorted(
             name
             for name in folders
             if _is_visible(name) and (here / name).resolve() not in (*above, here.resolve())
         )
         for name in sorted(filter(_is_visible, names)):
-            entries.append(Entry(inside / name, str(here / name), partial((here / name).open, "rb")))
+            entries.append(
+                Entry(inside / name, str(here / name), partial((here / name).open, "rb"))
+            )
     return entries
 
 
@@ -118,7 +122,9 @@ def _archive_entries(path: Path, stack: ExitStack) -> list[Entry]:
         zipped = stack.enter_context(zipfile.ZipFile(path))
         if any(member.flag_bits & 1 for member in zipped.infolist()):
             raise UserError(f"{path} is encrypted; unpack it first")
-        members = [(m.filename, partial(zipped.open, m)) for m in zipped.infolist() if not m.is_dir()]
+        members = [
+            (m.filename, partial(zipped.open, m)) for m in zipped.infolist() if not m.is_dir()
+        ]
     else:
         tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         members = [(m.name, partial(tar.extractfile, m)) for m in tar if m.isfile()]

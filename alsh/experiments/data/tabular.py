@@ -59,11 +59,15 @@ def load_tabular(
     if task not in TASKS:
         raise UserError(f"task must be one of {', '.join(TASKS)}, not {task!r}")
     file = _read_file(path, label)
-    rows = file.rows if test_path is None else _joined(file, _read_file(test_path, label), test_path)
+    rows = (
+        file.rows if test_path is None else _joined(file, _read_file(test_path, label), test_path)
+    )
     values, indices = np.unique(rows.targets, return_inverse=True)
     textual = values.dtype.kind == "U"
     if task == "auto":
-        few = textual or len(values) == 2 or (len(values) <= _MOST_CLASSES and not (values % 1).any())
+        few = (
+            textual or len(values) == 2 or (len(values) <= _MOST_CLASSES and not (values % 1).any())
+        )
         task = "classification" if few else "regression"
     if task == "regression" and textual:
         raise UserError(f"{path}: regression needs numeric labels, not {str(values[0])!r}")
@@ -92,7 +96,9 @@ def _joined(train: _File, test: _File, test_path: Path) -> Rows:
         hint = "; does it lack labels?" if widths[1] == widths[0] - 1 else ""
         raise UserError(f"{test_path} has {widths[1]} features, and training has {widths[0]}{hint}")
     if train.names and test.names and train.names != test.names:
-        raise UserError(f"{test_path} has other column names than the training file, or another order")
+        raise UserError(
+            f"{test_path} has other column names than the training file, or another order"
+        )
     return Rows(np.concatenate(parts), np.concatenate([train.rows.targets, test.rows.targets]))
 
 

@@ -63,7 +63,9 @@ class TextTable:
         if label is None:
             likely = [name for name in names if name in _LABEL_NAMES]
             if len(likely) > 1:
-                raise UserError(f"{self.source}: {' or '.join(likely)} could be the label; name one")
+                raise UserError(
+                    f"{self.source}: {' or '.join(likely)} could be the label; name one"
+                )
             label = likely[0] if likely else default
         if str(label).casefold() in names:
             return names.index(str(label).casefold())
@@ -92,19 +94,27 @@ class TextTable:
             cells = pd.Series(self.text(column))
             with_comma = cells[cells.str.contains(",")]
             grouped = len(with_comma) and with_comma.str.fullmatch(_GROUPED).all()
-            if len(with_comma) and (cells.str.contains(".", regex=False).any() or (grouped and self.delimiter != ";")):
-                raise self._bad_cell(with_comma.index[0], column, "has a comma that could mark decimals or thousands")
+            if len(with_comma) and (
+                cells.str.contains(".", regex=False).any() or (grouped and self.delimiter != ";")
+            ):
+                raise self._bad_cell(
+                    with_comma.index[0], column, "has a comma that could mark decimals or thousands"
+                )
             cells = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
         with np.errstate(over="ignore"):
             values = cells.to_numpy(np.float32)
         if not np.isfinite(values).all():
-            raise self._bad_cell(int(np.isfinite(values).argmin()), column, "is not a finite number")
+            raise self._bad_cell(
+                int(np.isfinite(values).argmin()), column, "is not a finite number"
+            )
         return values
 
     def _bad_cell(self, row: int, column: int, cause: str) -> UserError:
         name = self.names[column] if self.names else column + 1
         value = str(self.cells.iloc[row, column])
-        return UserError(f"{self.source}, line {self.line_of(row)}, column {name}: {value!r} {cause}")
+        return UserError(
+            f"{self.source}, line {self.line_of(row)}, column {name}: {value!r} {cause}"
+        )
 
 
 def is_number(text: str) -> bool:
@@ -120,7 +130,7 @@ def read_text_table(entry: Entry, text: str | None = None) -> TextTable:
     ]
     delimiter, width = _sniff(entry, [line for _, line in numbered[:_SNIFFED_LINES]])
     names = None
-    for start, (number, line) in enumerate(numbered):  # noqa: B007
+    for start, (number, line) in enumerate(numbered):
         fields = _fields(line, delimiter)
         numbers = sum(map(is_number, fields))
         if numbers * 2 >= len(fields) and numbers > 0:
@@ -130,20 +140,32 @@ def read_text_table(entry: Entry, text: str | None = None) -> TextTable:
             break
         if len(fields) == width and sum(map(bool, fields)) > 1:
             if names is not None and any(map(is_number, names)):
-                raise UserError(f"{entry}, line {number}: most columns hold text; features must be numbers")
+                raise UserError(
+                    f"{entry}, line {number}: most columns hold text; features must be numbers"
+                )
             names = fields
     else:
         raise UserError(f"{entry} holds no rows of numbers")
     rows = [_without_end(line, delimiter) for _, line in numbered[start:]]
     lines = [number for number, _ in numbered[start:]]
     for number, row in zip(lines, rows, strict=True):
-        found = len(_fields(row, delimiter)) if '"' in row or delimiter == " " else row.count(delimiter) + 1
+        found = (
+            len(_fields(row, delimiter))
+            if '"' in row or delimiter == " "
+            else row.count(delimiter) + 1
+        )
         if found != width:
-            raise UserError(f"{entry}, line {number}: {found} values, where other lines have {width}")
+            raise UserError(
+                f"{entry}, line {number}: {found} values, where other lines have {width}"
+            )
     try:
         cells = pd.read_csv(
-            io.StringIO("\n".join(rows)), sep=r"\s+" if delimiter == " " else delimiter, header=None,
-            na_filter=False, skipinitialspace=delimiter != "\t", low_memory=False,
+            io.StringIO("\n".join(rows)),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            header=None,
+            na_filter=False,
+            skipinitialspace=delimiter != "\t",
+            low_memory=False,
         )
     except pd.errors.ParserError as error:
         raise UserError(f"cannot read {entry}: {str(error).strip()}") from error
@@ -180,4 +202,6 @@ def _sniff(entry: Entry, lines: list[str]) -> tuple[str, int]:
             inner_space = any(" " in field and is_number(field.split()[0]) for field in rows[-1])
             if width > 1 and 2 * count >= widths.total() and not (delimiter == "," and inner_space):
                 return delimiter, width
-    raise UserError(f"{entry} is not a table: no delimiter gives its lines the same numeric columns")
+    raise UserError(
+        f"{entry} is not a table: no delimiter gives its lines the same numeric columns"
+    )

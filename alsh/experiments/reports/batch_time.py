@@ -20,12 +20,14 @@ def report(record: dict[str, Any], out: Output) -> None:
         rows = []
         for trial in trials:
             dense, thesis = (float(np.mean(trial["seconds"][key])) for key in ("dense", "thesis"))
-            rows.append({
-                "dense (s)": dense,
-                "thesis (s)": thesis,
-                "speed-up (x)": dense / thesis,
-                "filters kept (%)": 100 * float(np.mean(trial["kept"])),
-            })
+            rows.append(
+                {
+                    "dense (s)": dense,
+                    "thesis (s)": thesis,
+                    "speed-up (x)": dense / thesis,
+                    "filters kept (%)": 100 * float(np.mean(trial["kept"])),
+                }
+            )
             table.add((*cell, trial["trial"]), {**rows[-1]})
         columns = {key: [row[key] for row in rows] for key in rows[0]}
         table.add((*cell, "mean"), {key: float(np.mean(values)) for key, values in columns.items()})

@@ -15,18 +15,22 @@ def report(record: dict[str, Any], out: Output) -> None:
     note = (
         "Whole model, fp32, 224 pixels, width {width}, {weights} weights, every convolution on "
         "vote with keep {keep}, selection included, different images on each call. Speed-ups are "
-        "medians of interleaved ratios. This measures time only; Table 5.4 has accuracy."
+        "medians of interleaved ratios. This measures time only; Table 5.4 has accuracy. "
+        "dense/torch is `optimize` with nothing pruned: what is gained without selection."
     )
     labels = ("model", "batch", "threads", "method")
     notes = [note.format(**record["settings"]), MEMORY_NOTE]
     table = Table("bench", "Speed against dense channels-last PyTorch", labels, notes)
     for case in record["cases"]:
         for method, seconds in case["seconds"].items():
-            table.add((case["model"], case["batch"], case["threads"], method), {
-                "time (ms)": 1e3 * median(seconds),
-                "speed-up (x)": speed_up(case["seconds"]["pytorch"], seconds),
-                "filters kept (%)": 100.0 if method == "pytorch" else 100 * case["kept"],
-                "peak memory (MB)": case["peak_mb"][method],
-                "rounds": len(seconds),
-            })
+            table.add(
+                (case["model"], case["batch"], case["threads"], method),
+                {
+                    "time (ms)": 1e3 * median(seconds),
+                    "speed-up (x)": speed_up(case["seconds"]["pytorch"], seconds),
+                    "filters kept (%)": 100 * case["kept"] if method.startswith("vote") else 100.0,
+                    "peak memory (MB)": case["peak_mb"][method],
+                    "rounds": len(seconds),
+                },
+            )
     out.table(table)

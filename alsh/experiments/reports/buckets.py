@@ -25,7 +25,9 @@ def report(record: dict[str, Any], out: Output) -> None:
         rows = [_statistics(trial) for trial in trials]
         for trial, row in zip(trials, rows, strict=True):
             table.add((activation, trial["trial"]), {**row})
-        table.add((activation, "mean"), {key: float(np.mean([r[key] for r in rows])) for key in rows[0]})
+        table.add(
+            (activation, "mean"), {key: float(np.mean([r[key] for r in rows])) for key in rows[0]}
+        )
     out.table(table)
     for name, shown in (("5.7", activations[:2]), ("5.8", activations)):
         figure, axes = panels(len(shown), 2, height=2.3)

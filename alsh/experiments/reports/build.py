@@ -17,14 +17,18 @@ def record_path(results: Path, study: str) -> Path:
     return results / "records" / f"{study}.json"
 
 
-def report_study(results: Path, study: str, into: Path | None = None, draw: bool = True) -> list[Table]:
+def report_study(
+    results: Path, study: str, into: Path | None = None, draw: bool = True
+) -> list[Table]:
     record = read_record(record_path(results, study))
     out = Output(into or results, _context_lines(record["context"], study), draw)
     import_module(f"{__package__}.{study.replace('-', '_')}").report(record, out)
     return out.tables
 
 
-def report_all(results: Path, profile: str, into: Path | None = None, draw: bool = True) -> list[str]:
+def report_all(
+    results: Path, profile: str, into: Path | None = None, draw: bool = True
+) -> list[str]:
     """Returns the studies that have records. A thesis table without one is marked as not run."""
     done = [study for study in STUDIES if record_path(results, study).exists()]
     for study in done:

@@ -2,7 +2,15 @@
 
 from typing import Any
 
-from alsh.experiments.reports.output import Output, legend_below, median, named, panels, speed_up, style
+from alsh.experiments.reports.output import (
+    Output,
+    legend_below,
+    median,
+    named,
+    panels,
+    speed_up,
+    style,
+)
 from alsh.experiments.reports.tables import Table
 
 _METHODS = {
@@ -33,7 +41,10 @@ def report(record: dict[str, Any], out: Output) -> None:
         table.add(
             (point["model"], point["threads"], point["replaced"]),
             {"dense (s)": median(seconds["dense"])}
-            | {f"speed-up, {m} (x)": speed_up(seconds["dense"], seconds[m]) for m in list(_METHODS)[1:]},
+            | {
+                f"speed-up, {m} (x)": speed_up(seconds["dense"], seconds[m])
+                for m in list(_METHODS)[1:]
+            },
         )
     out.table(table)
     for number, (model, methods) in _FIGURES.items():
@@ -47,11 +58,19 @@ def report(record: dict[str, Any], out: Output) -> None:
             replaced = [point["replaced"] for point in shown]
             for method in methods:
                 times = [median(point["seconds"][method]) for point in shown]
-                panel.plot(replaced, times, label=_METHODS[method], **style(list(_METHODS).index(method)))
+                panel.plot(
+                    replaced, times, label=_METHODS[method], **style(list(_METHODS).index(method))
+                )
             panel.set(xlabel="Convolutions replaced", xticks=replaced, title=f"Threads: {count}")
             panel.set_ylabel(f"Time per batch of {settings['batch_size']} (s)")
             if number != "5.5":
-                panel.set_ylim(0, 1.1 * max(median(s) for p in points for s in p["seconds"].values()))
+                panel.set_ylim(
+                    0, 1.1 * max(median(s) for p in points for s in p["seconds"].values())
+                )
         legend_below(figure)
         close_up = ", close-up" if number == "5.5" else ""
-        out.figure(f"figure-{number}", figure, f"Figure {number}: {named(model, settings['dataset'])}{close_up}")
+        out.figure(
+            f"figure-{number}",
+            figure,
+            f"Figure {number}: {named(model, settings['dataset'])}{close_up}",
+        )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from alsh.experiments.reports.tables import Table
 from alsh.experiments.storage import atomic_file, write_text
@@ -16,8 +17,14 @@ from alsh.experiments.storage import atomic_file, write_text
 COLOURS = ("#000000", "#E69F00", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#888888")
 _MARKERS = "os^DvPX*"
 NAMES = {
-    "alexnet": "AlexNet", "vgg11": "VGG-11", "resnet18": "ResNet-18", "cifar10": "CIFAR-10",
-    "cifar100": "CIFAR-100", "mnist": "MNIST", "digits": "5,000 MNIST digits",
+    "alexnet": "AlexNet",
+    "vgg11": "VGG-11",
+    "resnet18": "ResNet-18",
+    "cifar10": "CIFAR-10",
+    "cifar100": "CIFAR-100",
+    "mnist": "MNIST",
+    "usps": "the USPS test set",
+    "digits": "5,000 MNIST digits",
 }
 
 
@@ -35,7 +42,9 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def panels(rows: int, columns: int, width: float = 4.6, height: float = 3.4) -> tuple[Figure, list[Axes]]:
+def panels(
+    rows: int, columns: int, width: float = 4.6, height: float = 3.4
+) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(max(6.0, width * columns), height * rows + 0.5), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for panel in axes:
@@ -50,7 +59,18 @@ def legend_below(figure: Figure, columns: int = 4) -> None:
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    )
+
+
+def plain_ticks(panel: Axes, ticks: Sequence[float] | None = None) -> None:
+    """Ordinary numbers along a logarithmic x axis."""
+    panel.xaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5)) if ticks is None else FixedLocator(ticks)
+    )
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_locator(NullLocator())
 
 
 def median(values: Sequence[float]) -> float:
@@ -76,7 +96,11 @@ class Output:
     def table(self, table: Table) -> None:
         table.context = self.context
         self.tables.append(table)
-        for suffix, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
+        for suffix, text in (
+            ("csv", table.csv()),
+            ("md", table.markdown()),
+            ("tex", table.latex()),
+        ):
             write_text(self.folder / f"{table.name}.{suffix}", text)
 
     def figure(self, name: str, figure: Figure, title: str) -> None:

@@ -3,7 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from alsh.experiments.reports.output import Output, legend_below, literal, median, panels, speed_up, style
+from alsh.experiments.reports.output import (
+    Output,
+    legend_below,
+    literal,
+    median,
+    panels,
+    speed_up,
+    style,
+)
 from alsh.experiments.reports.tables import Table
 
 _IN_LEGEND = 12
@@ -17,18 +25,27 @@ def report_sweep(jobs: list[dict[str, Any]], folder: Path) -> Table:
     figure, (panel,) = panels(1, 1, width=8, height=4.6)
     for rank, job in enumerate(done, start=1):
         time = 1e3 * median(job["seconds"])
-        table.add([rank, *job["settings"].values()], {
-            "accuracy (%)": job["accuracy"],
-            "drop (points)": job["dense_accuracy"] - job["accuracy"],
-            "MACs (M)": job["macs"] / 1e6,
-            "time (ms)": time,
-            "speed-up (x)": speed_up(job["dense_seconds"], job["seconds"]),
-            "run": job["run"],
-        })
-        settings = " ".join(f"{key.rpartition('.')[2]}={value}" for key, value in job["settings"].items())
+        table.add(
+            [rank, *job["settings"].values()],
+            {
+                "accuracy (%)": job["accuracy"],
+                "drop (points)": job["dense_accuracy"] - job["accuracy"],
+                "MACs (M)": job["macs"] / 1e6,
+                "time (ms)": time,
+                "speed-up (x)": speed_up(job["dense_seconds"], job["seconds"]),
+                "run": job["run"],
+            },
+        )
+        settings = " ".join(
+            f"{key.rpartition('.')[2]}={value}" for key, value in job["settings"].items()
+        )
         label = literal(f"{rank}: {settings}") if rank <= _IN_LEGEND else None
-        panel.plot(time, job["accuracy"], linestyle="", label=label, **style(rank) | {"markersize": 7})
-        panel.annotate(str(rank), (time, job["accuracy"]), xytext=(5, 4), textcoords="offset points")
+        panel.plot(
+            time, job["accuracy"], linestyle="", label=label, **style(rank) | {"markersize": 7}
+        )
+        panel.annotate(
+            str(rank), (time, job["accuracy"]), xytext=(5, 4), textcoords="offset points"
+        )
     for number, job in enumerate((job for job in jobs if "error" in job), start=1):
         table.add([f"failed {number}", *job["settings"].values()], {"accuracy (%)": None})
         table.notes.append(f"Failed {number}: {job['error']}")
@@ -36,8 +53,12 @@ def report_sweep(jobs: list[dict[str, Any]], folder: Path) -> Table:
     out.table(table)
     if done:
         dense_time = 1e3 * median(done[0]["dense_seconds"])
-        panel.plot(dense_time, done[0]["dense_accuracy"], "k*", markersize=11, label="dense PyTorch")
-        panel.set(xlabel="Time per batch of 64 (ms)", ylabel="Validation accuracy (%)", xlim=(0, None))
+        panel.plot(
+            dense_time, done[0]["dense_accuracy"], "k*", markersize=11, label="dense PyTorch"
+        )
+        panel.set(
+            xlabel="Time per batch of 64 (ms)", ylabel="Validation accuracy (%)", xlim=(0, None)
+        )
         legend_below(figure, 2)
         out.figure("sweep", figure, "Accuracy against time")
     return table

@@ -17,8 +17,14 @@ Value = float | int | str | None
 Labels = tuple[str, ...]
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
     "*": "{*}",
 }
 
@@ -36,6 +42,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     context: list[str] = field(default_factory=list)
     rows: dict[Labels, dict[str, Value]] = field(default_factory=dict)
+    decimals: int | None = None  # None shows three significant digits, or two decimals for accuracy
 
     @classmethod
     def from_paper(cls, name: str, *notes: str) -> "Table":
@@ -94,17 +101,23 @@ class Table:
     def latex(self) -> str:
         header, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in self._grid())
         columns = "l" * len(self.labels) + "r" * (len(self._grid()[0]) - len(self.labels))
-        return "\n".join([
-            r"% Needs \usepackage{booktabs}",
-            r"\begin{table}",
-            rf"\caption{{{_latex_text(self.title)}}}",
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\toprule", header, r"\midrule", *body, r"\bottomrule",
-            r"\end{tabular}",
-            rf"\par\footnotesize {_latex_text(' '.join(self._notes(True)))}",
-            r"\end{table}",
-            "",
-        ])
+        return "\n".join(
+            [
+                r"% Needs \usepackage{booktabs}",
+                r"\begin{table}",
+                rf"\caption{{{_latex_text(self.title)}}}",
+                rf"\begin{{tabular}}{{{columns}}}",
+                r"\toprule",
+                header,
+                r"\midrule",
+                *body,
+                r"\bottomrule",
+                r"\end{tabular}",
+                rf"\par\footnotesize {_latex_text(' '.join(self._notes(True)))}",
+                r"\end{table}",
+                "",
+            ]
+        )
 
     def _heading(self) -> str:
         number = self.name.removeprefix("table-")
@@ -116,13 +129,15 @@ class Table:
         return [*cited, *self.notes, *(self.context if with_context else self.context[:1])]
 
     def _grid(self) -> list[list[str]]:
-        columns = list(dict.fromkeys(metric for metrics in self.rows.values() for metric in metrics))
+        columns = list(
+            dict.fromkeys(metric for metrics in self.rows.values() for metric in metrics)
+        )
         grid = [[*self.labels, *columns]]
         for labels, metrics in self.rows.items():
             cells = []
             for metric in columns:
                 paper = self.published_value(labels, metric)
-                shown = _shown(metrics[metric], metric) if metric in metrics else ""
+                shown = _shown(metrics[metric], metric, self.decimals) if metric in metrics else ""
                 cells.append(f"{shown} ({paper})" if paper else shown)
             grid.append([*labels, *cells])
         return grid
@@ -137,20 +152,22 @@ def _leaves(node: dict[str, Any], depth: int) -> Iterator[tuple[Labels, dict[str
             yield (key, *labels), metrics
 
 
-def _shown(value: Value, metric: str) -> str:
+def _shown(value: Value, metric: str, decimals: int | None = None) -> str:
     if value is None:
         return NOT_RUN
     if not isinstance(value, float) or not math.isfinite(value):
         return str(value)
-    if metric.endswith(("accuracy (%)", "(points)")) or metric.startswith("accuracy"):
-        return f"{value:.2f}"
+    if decimals or "accuracy" in metric or metric.endswith("(points)"):
+        return f"{value:.{decimals or 2}f}"
     return f"{value:.0f}" if abs(value) >= 99.5 else f"{value:#.3g}"
 
 
 def _csv_text(text: str) -> str:
     """A spreadsheet runs a cell that begins like a formula, unless it begins with an apostrophe."""
     is_number = re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", text)
-    return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number else text
+    return (
+        "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number else text
+    )
 
 
 def _markdown_text(text: str) -> str:

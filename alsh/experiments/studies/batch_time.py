@@ -27,9 +27,14 @@ def measure(setup: Setup) -> dict[str, Any]:
                 converted = alsh.convert(dense, selector, seed=setup.cfg.seed + trial)
                 fast = alsh.optimize(converted, inputs[0][:1], "torch")
                 seconds = interleaved({"dense": dense, "thesis": fast}, [inputs[0][:2], *inputs])
-                layers = [row for row in alsh.summary(fast, inputs[0][:8]).layers if row.is_convolution]
+                layers = [
+                    row for row in alsh.summary(fast, inputs[0][:8]).layers if row.is_convolution
+                ]
                 kept = [round(row.kept / row.filters, 3) for row in layers]
                 labels = {"dataset": dataset, "model": name, "trial": trial + 1}
                 trials.append(labels | {"seconds": seconds, "kept": kept})
                 bar.update()
-    return {"settings": settings | {"threads": core_count(), "weights": weights_note(setup)}, "trials": trials}
+    return {
+        "settings": settings | {"threads": core_count(), "weights": weights_note(setup)},
+        "trials": trials,
+    }

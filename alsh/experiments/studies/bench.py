@@ -28,10 +28,13 @@ def measure(setup: Setup) -> dict[str, Any]:
         converted = alsh.convert(dense, selector_from(selector), seed=setup.cfg.seed)
         example = next(task.test.batches(1))[0]
         builders: dict[str, Callable[[], nn.Module]] = {"pytorch": partial(copy.deepcopy, dense)}
+        builders["dense/torch"] = partial(alsh.optimize, dense, example, "torch")
         builders |= {f"vote/{b}": partial(alsh.optimize, converted, example, b) for b in BACKENDS}
         built = {method: with_memory(build) for method, build in builders.items()}
         models = {method: model for method, (model, _, _) in built.items()}
-        layers = [row for row in alsh.summary(models["vote/torch"], example).layers if row.is_convolution]
+        layers = [
+            row for row in alsh.summary(models["vote/torch"], example).layers if row.is_convolution
+        ]
         kept = sum(row.kept for row in layers) / sum(row.filters for row in layers)
         for size, rounds in tqdm(settings["rounds"], name, unit="batch size", disable=None):
             inputs = inputs_from(task.test, size, rounds + 1)
@@ -44,11 +47,16 @@ def measure(setup: Setup) -> dict[str, Any]:
                     seconds = interleaved(models, inputs[1:], warm_up=0)
                 labels = {"model": name, "batch": size, "threads": count}
                 cases.append(labels | {"seconds": seconds, "peak_mb": peaks, "kept": kept})
-    return {"settings": settings | {"keep": selector["keep"], "weights": weights_note(setup)}, "cases": cases}
+    return {
+        "settings": settings | {"keep": selector["keep"], "weights": weights_note(setup)},
+        "cases": cases,
+    }
 
 
 @torch.no_grad()
-def peak_memory(model: Callable[[Tensor], object], x: Tensor, resident: float | None) -> float | None:
+def peak_memory(
+    model: Callable[[Tensor], object], x: Tensor, resident: float | None
+) -> float | None:
     """What the model holds, plus the most that one call adds. The call also warms it up."""
     _, _, added = with_memory(partial(model, x))
     return None if resident is None or added is None else round(resident + added, 1)

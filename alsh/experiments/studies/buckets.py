@@ -8,8 +8,8 @@ from torch import Tensor
 
 from alsh.experiments.evaluation import BATCH_SIZE, bucket_counts, evaluate
 from alsh.experiments.models import ACTIVATIONS
+from alsh.experiments.storage import remembered
 from alsh.experiments.studies.setup import Setup
-from alsh.experiments.studies.trained import remembered
 from alsh.experiments.training.pipeline import Pipeline
 from alsh.experiments.training.saved import load_model
 from alsh.nn.conv import ALSHConv2d
@@ -20,8 +20,12 @@ def training_jobs(setup: Setup) -> list[Pipeline]:
     settings = setup.settings("buckets")
     return [
         setup.pipeline(
-            settings["overrides"], model="mnistnet", data=settings["dataset"], selector="thesis",
-            model__activation=activation, seed=setup.cfg.seed + trial,
+            settings["overrides"],
+            model="mnistnet",
+            data=settings["dataset"],
+            selector="thesis",
+            model__activation=activation,
+            seed=setup.cfg.seed + trial,
         )
         for trial in range(settings["trials"])
         for activation in ACTIVATIONS
@@ -31,7 +35,7 @@ def training_jobs(setup: Setup) -> list[Pipeline]:
 def measure(setup: Setup) -> dict[str, Any]:
     trials = []
     for job in training_jobs(setup):
-        counted = remembered(job.train_replacement(), "buckets", partial(_count, job))
+        counted = remembered(job.train_replacement().folder, "buckets", partial(_count, job))
         trial = job.cfg.seed - setup.cfg.seed + 1
         trials.append({"trial": trial, "activation": job.spec.activation, **counted})
     return {"settings": setup.settings("buckets"), "trials": trials}

@@ -27,11 +27,18 @@ def measure(setup: Setup) -> dict[str, Any]:
         dense = full_size_model(setup, name, task.classes, settings["width"])
         top_down = convolution_names(dense)[::-1]
         for replaced in tqdm(range(len(top_down)), name, unit="layer", disable=None):
-            converted = alsh.convert(dense, selector, layers=top_down[:replaced], seed=setup.cfg.seed)
+            converted = alsh.convert(
+                dense, selector, layers=top_down[:replaced], seed=setup.cfg.seed
+            )
             shared = alsh.optimize(converted, inputs[0][:1], "torch")
             candidates = {"dense": dense, "algorithm 4": converted, "algorithm 6": shared}
             for count in counts:
                 with threads(count):
                     seconds = interleaved(candidates, [inputs[0][:1], *inputs])
-                points.append({"model": name, "replaced": replaced, "threads": count, "seconds": seconds})
-    return {"settings": settings | {"dataset": dataset, "weights": weights_note(setup)}, "points": points}
+                points.append(
+                    {"model": name, "replaced": replaced, "threads": count, "seconds": seconds}
+                )
+    return {
+        "settings": settings | {"dataset": dataset, "weights": weights_note(setup)},
+        "points": points,
+    }

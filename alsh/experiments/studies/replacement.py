@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from alsh.experiments.storage import remembered
 from alsh.experiments.studies.setup import Setup
-from alsh.experiments.studies.trained import remembered, score, time_models
+from alsh.experiments.studies.trained import score, time_models
 from alsh.experiments.training.pipeline import Pipeline
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.saved import load_model
@@ -11,13 +12,20 @@ from alsh.experiments.training.saved import load_model
 Jobs = dict[tuple[str, str], dict[str, Pipeline]]
 
 
+def overrides_for(setup: Setup, study: str, selector: str, model: str) -> list[str]:
+    settings = setup.settings(study)
+    return [*settings["overrides"], *settings["tuned"].get(f"{selector}-{model}", [])]
+
+
 def jobs_for(setup: Setup, study: str) -> Jobs:
     settings = setup.settings(study)
     return {
         (dataset, model): {
             selector: setup.pipeline(
-                [*settings["overrides"], *settings["tuned"].get(f"{selector}-{model}", [])],
-                data=dataset, model=model, selector=selector,
+                overrides_for(setup, study, selector, model),
+                data=dataset,
+                model=model,
+                selector=selector,
             )
             for selector in setup.each("selector", settings["selectors"])
         }
@@ -27,7 +35,9 @@ def jobs_for(setup: Setup, study: str) -> Jobs:
 
 def scored(job: Pipeline, run: Run) -> dict[str, Any]:
     return remembered(
-        run, "test", lambda: score(load_model(run.model_path)[0], job.task.test, job.device, alone=True)
+        run.folder,
+        "test",
+        lambda: score(load_model(run.model_path)[0], job.task.test, job.device, alone=True),
     )
 
 
@@ -47,11 +57,13 @@ def measure_cells(setup: Setup, jobs: Jobs) -> dict[str, Any]:
         timing = setup.settings("trained_timing")
         rounds = {1: timing["single_images"], 64: timing["batches"]}
         seconds = time_models(models.pop("dense"), models, first.task.test, rounds)
-        cells.append({
-            "dataset": dataset,
-            "model": model,
-            "test_images": len(first.task.test),
-            "methods": methods,
-            "seconds": seconds,
-        })
+        cells.append(
+            {
+                "dataset": dataset,
+                "model": model,
+                "test_images": len(first.task.test),
+                "methods": methods,
+                "seconds": seconds,
+            }
+        )
     return {"cells": cells}

@@ -31,7 +31,9 @@ def reproduce(studies: list[str], overrides: Sequence[str]) -> None:
     setup.pipeline()  # checks the settings that all studies share
     if distributed.world_size() > 1:
         raise UserError("studies run in one process; under torchrun, use `alsh train`")
-    modules = {study: import_module(f"{__package__}.{study.replace('-', '_')}") for study in studies}
+    modules = {
+        study: import_module(f"{__package__}.{study.replace('-', '_')}") for study in studies
+    }
     print_estimate([job for module in modules.values() for job in _jobs(module, setup)])
     results = Path(setup.cfg.paths.results)
     wandb = WandbSettings(**plain(setup.cfg.wandb))
@@ -43,7 +45,9 @@ def reproduce(studies: list[str], overrides: Sequence[str]) -> None:
         record = {"study": study, "context": _context(study, setup, module), **record}
         write_record(record_path(results, study), record)
         tables = report_study(results, study)
-        with Tracker(wandb, Path(setup.cfg.paths.runs) / "studies", study, record["context"]) as tracker:
+        with Tracker(
+            wandb, Path(setup.cfg.paths.runs) / "studies", study, record["context"]
+        ) as tracker:
             tracker.log({key: value for table in tables for key, value in table.flat().items()})
         printed += tables
     for table in sorted(printed, key=lambda table: table.name):

@@ -1,13 +1,18 @@
 """A study's view of the config: the user's overrides, applied to each cell that it runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import yaml
 
 from alsh.experiments.config import GROUPS, choices, load_config, plain
+from alsh.experiments.data.images import ImageSet
+from alsh.experiments.data.load import DEFAULT_ROOT, load_images
+from alsh.experiments.data.sources import file_entry
 from alsh.experiments.errors import UserError
+from alsh.experiments.storage import remembered
 from alsh.experiments.training.pipeline import Pipeline
 
 
@@ -27,6 +32,22 @@ class Setup:
     def settings(self, study: str) -> Any:
         return plain(self.cfg.studies[study.replace("-", "_")])
 
+    def remembered(self, key: Any, work: Callable[[], Any]) -> Any:
+        """For a study's own cells, so that it resumes. `key` must hold settings and data digest."""
+        return remembered(Path(self.cfg.paths.runs) / "studies", [self.cfg.seed, key], work)
+
+    def images(self, name: str, size: int) -> ImageSet:
+        return load_images(name, self.cfg.data.root, size, self.cfg.data.download)
+
+    def data_file(self, *names: str) -> Path | None:
+        """A file with one of these names, compressed or not, under the data folder."""
+        root = Path(self.cfg.data.root or DEFAULT_ROOT).expanduser()
+        wanted = [name.lower() for name in names]
+        files = sorted(root.rglob("*")) if root.is_dir() else [root]
+        return next(
+            (path for path in files if file_entry(path).name in wanted and path.is_file()), None
+        )
+
     def each(self, group: str, configured: list[str]) -> list[str]:
         """What a study goes through, unless the user named one model, data set or selector."""
         return [self.named[group]] if group in self.named else configured
@@ -43,7 +64,9 @@ class Setup:
         """
         forced = [f"{key.replace('__', '.')}={_as_override(value)}" for key, value in fixed.items()]
         merged = dict(o.partition("=")[::2] for o in [*defaults, *self.overrides, *forced])
-        overrides = [key if key.startswith("~") else f"{key}={value}" for key, value in merged.items()]
+        overrides = [
+            key if key.startswith("~") else f"{key}={value}" for key, value in merged.items()
+        ]
         groups = load_config([o for o in overrides if o.partition("=")[0] in GROUPS])
         for group in ("model", "selector"):
             overrides = [o for o in overrides if _key_in(group, o) in (None, *groups[group])]

@@ -1,6 +1,6 @@
 """Accuracy, arithmetic and time, all of the same trained model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import cycle, islice
 from typing import Any
 
@@ -11,24 +11,16 @@ import alsh
 from alsh import _extension
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.evaluation import BATCH_SIZE, evaluate
-from alsh.experiments.storage import fingerprint, read_record, write_record
 from alsh.experiments.timing import interleaved, threads
-from alsh.experiments.training.runs import Run
 from alsh.nn.convert import alsh_layers
 
 _MAC_BATCHES = 8
 BACKENDS = ("torch", "native") if _extension.native else ("torch",)
 
 
-def remembered(run: Run, key: Any, work: Callable[[], Any]) -> Any:
-    """A result that depends only on a finished run and on `key` is worked out once."""
-    path = run.folder / f"scores-{fingerprint([alsh.__version__, key])}.json"
-    if not path.exists():
-        write_record(path, {"key": key, "value": work()})
-    return read_record(path)["value"]
-
-
-def score(model: nn.Module, examples: Examples, device: torch.device, alone: bool = False) -> dict[str, Any]:
+def score(
+    model: nn.Module, examples: Examples, device: torch.device, alone: bool = False
+) -> dict[str, Any]:
     """Through the optimized model, as it is timed. `alone` adds the accuracy at batch 1."""
     sample = [x for x, _ in islice(examples.batches(BATCH_SIZE), _MAC_BATCHES)]
     fast = alsh.optimize(model, sample[0][:1])

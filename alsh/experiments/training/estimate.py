@@ -27,7 +27,10 @@ def print_estimate(jobs: Sequence[Pipeline], baseline_only: bool = False) -> Non
         rates[job.spec] = rates.get(job.spec) or _seconds_per_image(job)
     seconds = sum(rates[job.spec] * images for job, images in pending.values())
     clock = tqdm.format_interval(seconds / distributed.world_size())
-    print(f"{len(pending)} unfinished runs; estimated training time {clock} from the start", flush=True)
+    print(
+        f"{len(pending)} unfinished runs; estimated training time {clock} from the start",
+        flush=True,
+    )
 
 
 def _seconds_per_image(job: Pipeline) -> float:

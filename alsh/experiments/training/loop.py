@@ -127,7 +127,9 @@ class Trainer:
         with torch.autocast(self.device.type, torch.bfloat16, self.recipe.uses_bf16(self.device)):
             logits = network(x).float()
             with torch.no_grad():
-                taught = None if self.teacher is None else SharingActiveSets(self.teacher)(x).float()
+                taught = (
+                    None if self.teacher is None else SharingActiveSets(self.teacher)(x).float()
+                )
         loss = self.recipe.loss(logits, y, taught)
         value = float(distributed.mean_over_ranks(loss.detach()))
         if not math.isfinite(value):

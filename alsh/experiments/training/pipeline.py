@@ -23,7 +23,7 @@ from alsh.experiments.training.loop import Plan, Trainer
 from alsh.experiments.training.recipe import Recipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.saved import load_model, save_model
-from alsh.experiments.training.schedule import Replacement, Schedule, Settings, settings_by_layer
+from alsh.experiments.training.schedule import Replacement, Schedule, settings_by_layer
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 
 Start = Callable[[], nn.Module]
@@ -51,7 +51,9 @@ class Pipeline:
             self.layers = settings_by_layer(plain(cfg.selector), self.schedule.top_down(names))
             self.plan = Replacement(self.schedule, self.layers, cfg.seed)
         if self.schedule.patience is not None and not cfg.data.validation:
-            raise UserError("schedule.patience watches validation loss; set data.validation above 0")
+            raise UserError(
+                "schedule.patience watches validation loss; set data.validation above 0"
+            )
         self.device = distributed.pick_device(cfg.device)
 
     @cached_property
@@ -79,11 +81,13 @@ class Pipeline:
 
     @cached_property
     def replacement_run(self) -> Run:
-        return self.retraining_run(self.cfg.selector.name, plain(self.cfg.selector))
+        return self.retraining_run(self.cfg.selector.name)
 
-    def retraining_run(self, method: str, selector: Settings) -> Run:
+    def retraining_run(self, method: str) -> Run:
         settings = {"retrain": plain(self.cfg.retrain), "schedule": asdict(self.schedule)}
-        return self._run(method, self.baseline_run.config | settings | {"selector": selector})
+        return self._run(
+            method, self.baseline_run.config | settings | {"selector": plain(self.cfg.selector)}
+        )
 
     def train_baseline(self) -> Run:
         def start() -> nn.Module:
@@ -119,8 +123,16 @@ class Pipeline:
             wandb = self.wandb if first else replace(self.wandb, mode="disabled")
             with Tracker(wandb, run.folder, run.name, run.config) as tracker:
                 history = Trainer(
-                    model, self.task, recipe, plan, run, tracker, self.cfg.seed, self.device,
-                    self.cfg.checkpoint_seconds, teacher,
+                    model,
+                    self.task,
+                    recipe,
+                    plan,
+                    run,
+                    tracker,
+                    self.cfg.seed,
+                    self.device,
+                    self.cfg.checkpoint_seconds,
+                    teacher,
                 ).fit()
             if first:
                 run.write_record(history)

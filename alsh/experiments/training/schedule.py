@@ -1,5 +1,6 @@
 """Train-and-replace (Algorithm 7), with the thesis's proposals for when and how fast."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,13 @@ class Schedule:
     calibration_images: int
 
     def __post_init__(self) -> None:
-        lowest = {"gap": 0, "growth": 0, "ramp_epochs": 0, "post_epochs": 1, "calibration_images": 1}
+        lowest = {
+            "gap": 0,
+            "growth": 0,
+            "ramp_epochs": 0,
+            "post_epochs": 1,
+            "calibration_images": 1,
+        }
         optional = ("replacements", "patience", "start_tables")
         lowest |= {name: 1 for name in optional if getattr(self, name) is not None}
         for name, low in lowest.items():
@@ -72,6 +79,12 @@ def apply_layers(model: nn.Module, layers: dict[str, Settings], seed: int) -> No
     replace_layers(model, {name: selector_from(s) for name, s in layers.items()}, seed)
 
 
+def _calibrate(model: nn.Module, names: Iterable[str], examples: Examples) -> None:
+    layers = [alsh_layers(model)[name] for name in names]
+    if fitted := [layer for layer in layers if layer.selector.needs_calibration]:
+        fit_selectors(model, fitted, examples.batches(64))
+
+
 class Replacement(Plan):
     """Keeps no state of its own: each decision follows from the history in the checkpoint."""
 
@@ -84,7 +97,9 @@ class Replacement(Plan):
         for settings in layers.values():
             selector_from(settings)
             if schedule.ramp_epochs and "keep" not in settings:
-                raise ValueError(f"schedule.ramp_epochs lowers keep, which {settings['name']} lacks")
+                raise ValueError(
+                    f"schedule.ramp_epochs lowers keep, which {settings['name']} lacks"
+                )
             if schedule.start_tables is not None:
                 if "tables" not in settings:
                     raise ValueError(f"the {settings['name']} selector has no tables to remove")
@@ -118,14 +133,13 @@ class Replacement(Plan):
         changed = {name: s for name, s in wanted.items() if history["layers"].get(name) != s}
         apply_layers(model, changed, self.seed)
         history["layers"] = wanted
-        stale = [
-            layer
-            for name, layer in alsh_layers(model).items()
-            if layer.selector.needs_calibration and (self.schedule.refit or name in changed)
-        ]
-        if stale:
-            assert self.calibration is not None
-            fit_selectors(model, stale, self.calibration.batches(64))
+        assert self.calibration is not None
+        _calibrate(model, wanted if self.schedule.refit else changed, self.calibration)
+
+    def replace_all(self, model: nn.Module, calibration: Examples) -> None:
+        """Every layer in its final form at once, with no training."""
+        apply_layers(model, self.layers, self.seed)
+        _calibrate(model, self.layers, calibration)
 
     def end_step(self, model: nn.Module) -> None:
         if self.schedule.update_scope == "used":  # the weights took every rank's gradient

@@ -88,7 +88,9 @@ class Tracker:
 
 
 @contextmanager
-def report_to_sweep(settings: WandbSettings, folder: Path) -> Iterator[Callable[[dict[str, Any]], None]]:
+def report_to_sweep(
+    settings: WandbSettings, folder: Path
+) -> Iterator[Callable[[dict[str, Any]], None]]:
     """Under a W&B agent, give the agent's run the final result, also when training is reused.
 
     The agent names its run through the environment. That is hidden while models train, so that the

@@ -27,7 +27,13 @@ class Calibrated(FittedSelector):
     is_core: Tensor
 
     def __init__(
-        self, *, keep: float = 0.5, core: float = 0.0, tables: int = 16, bits: int = 4, grid: int = 2
+        self,
+        *,
+        keep: float = 0.5,
+        core: float = 0.0,
+        tables: int = 16,
+        bits: int = 4,
+        grid: int = 2,
     ) -> None:
         super().__init__(keep=keep)
         check_real("core", core, 0, 1, "[]")
@@ -55,6 +61,8 @@ class Calibrated(FittedSelector):
         return self.hash.hashes(projected.clamp(-1e9, 1e9))[..., 0].clamp(0, 2**self.bits - 1)
 
     def scores(self, conv: nn.Conv2d, x: Compact) -> Tensor:
+        if self.core == 1:
+            return self.is_core[None].float()
         buckets = self.buckets(self.features(x))
         rows = self.table[torch.arange(self.tables, device=buckets.device), buckets]
         return rows.float().sum(1).masked_fill(self.is_core, torch.inf)
@@ -82,7 +90,7 @@ class Calibrated(FittedSelector):
 
     def macs(self, conv: nn.Conv2d, x: Compact) -> int:
         per_table = conv.in_channels * self.grid**2 + conv.out_channels
-        return x.data.numel() + len(x.data) * self.tables * per_table
+        return 0 if self.core == 1 else x.data.numel() + len(x.data) * self.tables * per_table
 
 
 def _predictive_directions(x: Tensor, y: Tensor, rank: int) -> tuple[Tensor, Tensor]:
@@ -100,7 +108,9 @@ def _ridge(x: Tensor, y: Tensor) -> Tensor:
     energy, vectors = torch.linalg.eigh(x @ x.T if wide else x.T @ x)
     significant = energy > 1e-10 * energy.max()
     energy, vectors = energy[significant], vectors[:, significant]
-    left, right = (vectors, x.T @ vectors / energy.sqrt()) if wide else (x @ vectors / energy.sqrt(), vectors)
+    left, right = (
+        (vectors, x.T @ vectors / energy.sqrt()) if wide else (x @ vectors / energy.sqrt(), vectors)
+    )
     along = left.T @ y
     penalties = energy.sum() / x.shape[1] * torch.logspace(-3, 3, 13, dtype=x.dtype)[:, None]
     shrink = energy / (energy + penalties)

@@ -25,7 +25,9 @@ class VotingSelector(Selector):
     norm_bounds: Tensor
     by_norm: Tensor
 
-    def __init__(self, bits: int, tables: int, family: str, projection: str, multiprobe: int) -> None:
+    def __init__(
+        self, bits: int, tables: int, family: str, projection: str, multiprobe: int
+    ) -> None:
         super().__init__()
         check_int("bits", bits, 1, 16)
         check_int("tables", tables, 1, 1024)
@@ -149,7 +151,7 @@ class Vote(VotingSelector):
         self,
         *,
         keep: float = 0.5,
-        samples: int = 128,
+        samples: int = 64,
         bits: int = 5,
         tables: int = 3,
         family: str = "sign-alsh",
@@ -182,6 +184,6 @@ class Vote(VotingSelector):
         sample = self._sample  # read once: another thread may put its own in place
         if sample is None or not sample.fits(x):
             self._sample = sample = PatchSample(conv, x, self.samples)
-        patches = sample.take(x).flatten(1).to(filters.dtype)
+        patches = sample.take(x).to(filters.dtype)
         norms = patches.norm(dim=1, keepdim=True) if with_norms else None
-        yield patches @ filters.permute(0, 2, 3, 1).flatten(1).T, norms
+        yield (filters.permute(0, 2, 3, 1).flatten(1) @ patches.T).T, norms

@@ -1,0 +1,67 @@
+# Variables reach commands through the environment, so no shell reads a path as code.
+PYTHON ?= python3
+VENV ?= .venv
+PROFILE ?= quick
+BIN := $(VENV)/bin
+override DATA := $(value DATA)
+override ARGS := $(value ARGS)
+export DATA ARGS TABLE PROFILE RUNS SMOOTH
+
+# ARGS is split like a command line, with quotes but with no expansion.
+SPLIT := import os, shlex, sys; from alsh.cli import main; sys.exit(main(sys.argv[1:] + shlex.split(os.environ["ARGS"])))
+ALSH := set -f; $(BIN)/python -c '$(SPLIT)'
+SETTINGS := "profile=$$PROFILE" $${DATA:+"--data=$$DATA"}
+DEFAULT_SWEEP := selector=vote selector.keep=0.4,0.6,0.8 selector.bits=4,6
+
+.PHONY: help install install-peers test lint reproduce-table train sweep search plot-loss bench report
+
+help: ## Show this list
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' Makefile
+	@echo
+	@echo '  TABLE=5.4            one table, figure or study; the default is Tables 5.1 to 5.5'
+	@echo '  PROFILE=cpu          quick (the default), cpu or thesis'
+	@echo '  DATA=dir             the data set'"'"'s folder, its parent, or its archive'
+	@echo '  ARGS="seed=1"        Hydra overrides'
+	@echo '  RUNS="a b" SMOOTH=.8 for plot-loss'
+	@echo '  TORCH_INDEX=url      where to get torch; see docs/install.md for a CPU-only build'
+
+$(VENV)/.installed: pyproject.toml setup.py $(wildcard alsh/csrc/*)
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "alsh needs Python 3.11 or later; try make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(if $(TORCH_INDEX),$(BIN)/pip install --index-url "$$TORCH_INDEX" torch torchvision)
+	$(BIN)/pip install -e ".[dev]"
+	@touch $@
+
+install: $(VENV)/.installed ## Make the environment in .venv; the other targets do this as needed
+
+install-peers: install ## Add ONNX Runtime, OpenVINO, ncnn and Faiss for the benchmarks
+	$(BIN)/pip install -e ".[peers]"
+
+test: install ## Run the tests; they need no network and no data
+	$(BIN)/python -m pytest
+
+lint: install ## Run ruff and mypy
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+reproduce-table: install ## Measure and print tables, into results/PROFILE
+	@$(ALSH) reproduce $$TABLE $(SETTINGS)
+
+train: install ## Train one model, then replace its layers and retrain
+	@$(ALSH) train $(SETTINGS)
+
+sweep: install ## Train every combination in ARGS, as in ARGS="selector.bits=4,5,6", and rank them
+	@$(ALSH) sweep $(SETTINGS) $(if $(ARGS),,$(DEFAULT_SWEEP))
+
+search: install ## Let Optuna choose the settings
+	@$(ALSH) search $(SETTINGS)
+
+plot-loss: install ## Plot the training loss of the latest run, or of RUNS
+	@$(ALSH) plot-loss $$RUNS $${SMOOTH:+"--smooth=$$SMOOTH"}
+
+bench: install ## Time the optimized models against PyTorch and other runtimes
+	@$(ALSH) bench $(SETTINGS)
+
+report: install ## Rebuild every table and figure from its records
+	@$(ALSH) report $(if $(filter file,$(origin PROFILE)),,"profile=$$PROFILE")

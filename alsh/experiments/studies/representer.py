@@ -1,0 +1,164 @@
+"""The Representer Sketch paper's Table 1 and Figure 2, scoring each sketch on held-out rows."""
+
+import hashlib
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from tqdm import tqdm
+
+from alsh.experiments.data.images import held_out
+from alsh.experiments.data.tabular import Rows, TabularSet, load_tabular
+from alsh.experiments.errors import UserError
+from alsh.experiments.studies.setup import Setup
+from alsh.experiments.studies.small_models import parameter_count
+from alsh.experiments.studies.tabular_models import Problem
+from alsh.experiments.timing import interleaved, threads
+from alsh.sketch import KernelModel, RepresenterSketch, fit_kernel_model, sketch_kernel_model
+
+
+def measure(setup: Setup) -> dict[str, Any]:
+    settings = setup.settings("representer")
+    results: dict[str, Any] = {}
+    for name in tqdm(["own"] if settings["own"]["path"] else settings["datasets"], disable=None):
+        spec = settings["own"] if name == "own" else settings["known"].get(name)
+        if spec is None:
+            raise UserError(
+                f"unknown data set {name!r}; choose from {', '.join(settings['known'])}"
+            )
+        data = _load(setup, name, spec)
+        if data is None:
+            print(f"Not run: {name}. Put {' or '.join(spec['files'])} in the data folder.")
+            results[name] = None
+            continue
+        problem = Problem.from_data(data, settings["steps"], setup.cfg.seed)
+        digest = hashlib.sha256(
+            b"".join(t.numpy().tobytes() for t in (*problem.train, *problem.test))
+        ).hexdigest()
+        shared = {key: settings[key] for key in ("steps", "candidates", "other_reductions")}
+        key = ["representer", digest, problem.task, spec["hidden"], spec["reduction"], shared]
+        result = setup.remembered(key, partial(_compare, problem, spec, settings))
+        results[Path(spec["path"]).name if name == "own" else name] = result | {
+            "seconds": _latency(problem, spec, result)
+        }
+    return {"settings": {"steps": settings["steps"]}, "datasets": results}
+
+
+def _load(setup: Setup, name: str, spec: dict[str, Any]) -> TabularSet | None:
+    if name == "own":
+        test = Path(spec["test_path"]) if spec["test_path"] else None
+        return load_tabular(Path(spec["path"]), test, spec["task"], spec["label"])
+    if "sklearn" in spec:
+        import sklearn.datasets
+
+        x, y = getattr(sklearn.datasets, f"load_{spec['sklearn']}")(return_X_y=True)
+        names = [str(label) for label in np.unique(y)] if spec["task"] == "classification" else None
+        rows = Rows(x.astype(np.float32), y.astype(np.int64 if names else np.float32))
+        train, held = held_out(y if names else np.zeros(len(y), np.int64))
+        return TabularSet("scikit-learn", rows[train], rows[held], names, [])
+    path = setup.data_file(*spec["files"])
+    test = setup.data_file(*spec.get("test_files", []))
+    return path and load_tabular(path, test, spec["task"], spec.get("label"))
+
+
+def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    teacher, x = problem.teacher(spec["hidden"]), problem.train[0]
+    size, test = parameter_count(teacher), partial(problem.score, rows=problem.test)
+    kernels = [
+        (
+            fit_kernel_model(
+                teacher, x, problem.task, steps=problem.steps, seed=problem.seed, **c["kernel"]
+            ),
+            c["columns"],
+        )
+        for c in settings["candidates"]
+    ]
+
+    def sketch(
+        kernel: KernelModel, columns: int, budget: int, refit_steps: int
+    ) -> RepresenterSketch | None:
+        rows = (budget - kernel.projection.numel() - len(kernel.offset)) // (
+            columns * problem.outputs
+        )
+        build = partial(sketch_kernel_model, kernel, teacher, x, problem.task, seed=problem.seed)
+        return build(rows=rows, columns=columns, refit_steps=refit_steps) if rows > 0 else None
+
+    points, linear = [], problem.linear()
+    for reduction in [spec["reduction"], *settings["other_reductions"]]:
+        budget = int(size / reduction)
+        tried = [
+            (made, kernel)
+            for kernel, columns in kernels
+            if (made := sketch(kernel, columns, budget, problem.steps))
+        ]
+        if not tried and points:
+            continue
+        if not tried:
+            raise UserError(f"{budget} numbers are too few for a sketch; lower the reduction")
+        best, kernel = min(tried, key=lambda pair: problem.cost(pair[0]))
+        as_built = sketch(kernel, best.counters.shape[1], budget, 0)
+        assert as_built is not None
+        models: dict[str, nn.Module] = {
+            "kernel model": kernel,
+            "sketch": best,
+            "sketch, no refit": as_built,
+            "one-time pruning": problem.pruned(teacher, budget, 1),
+            "iterative pruning": problem.pruned(teacher, budget, 5),
+            "distilled network": problem.distilled(teacher, budget),
+        }
+        points.append(
+            {
+                "budget": budget,
+                "scores": {name: test(m) for name, m in models.items()},
+                **_costs(best),
+            }
+        )
+    network = {"score": test(teacher), "size": size, "bytes": 4 * size}
+    network["flops"] = sum(p.numel() for p in teacher.parameters() if p.dim() == 2)
+    return {
+        "task": problem.task,
+        "test_rows": len(problem.test[1]),
+        "network": network,
+        "linear": {"score": test(linear), "size": parameter_count(linear)},
+        "points": points,
+    }
+
+
+def _costs(sketch: RepresenterSketch) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        sketch.save(Path(folder) / "sketch.pt")
+        on_disk = (Path(folder) / "sketch.pt").stat().st_size
+    shapes = {"projection": list(sketch.projection.shape), "counters": list(sketch.counters.shape)}
+    return {
+        "size": sketch.size,
+        "flops": sketch.flops,
+        "bytes": on_disk,
+        "bits": sketch.family.bits,
+        **shapes,
+    }
+
+
+def _latency(problem: Problem, spec: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
+    """Time depends on shapes alone, so stand-ins of the scored models' shapes are timed."""
+    point = result["points"][0]
+    sketch = RepresenterSketch(
+        torch.randn(point["projection"]),
+        torch.randn(point["counters"]),
+        task=problem.task,
+        bits=point["bits"],
+        width=2.0,
+        seed=problem.seed,
+    )
+    models = {"network": problem.network(spec["hidden"]), "sketch": sketch}
+    x = problem.train[0]
+    with threads(1):
+        return {
+            str(size): interleaved(
+                models, x[torch.arange(22 * size) % len(x)].split(size), repeat_for=0.001
+            )
+            for size in (1, 256)
+        }

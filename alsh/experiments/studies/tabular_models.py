@@ -1,0 +1,142 @@
+"""The Representer Sketch study's teacher, and its baselines at a given number of parameters."""
+
+import copy
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.nn.utils import prune
+
+from alsh._training import minimise
+from alsh.experiments.data.tabular import Rows, TabularSet
+from alsh.experiments.studies.small_models import parameter_count
+from alsh.sketch.distill import feature_scale, imitation_loss
+from alsh.sketch.representer import decide
+
+_BATCH_SIZE = 256
+
+
+class Standardised(nn.Module):
+    """A network between fixed scalings, which would fold into its first and last layers."""
+
+    def __init__(self, network: nn.Module, x: Tensor, y: Tensor | None) -> None:
+        super().__init__()
+        self.network = network
+        self.mean, self.deviation = x.mean(0), feature_scale(x)
+        self.centre, self.scale = (0.0, 1.0) if y is None else (float(y.mean()), float(y.std()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network((x - self.mean) / self.deviation) * self.scale + self.centre
+
+
+@dataclass(frozen=True)
+class Problem:
+    task: str
+    outputs: int
+    train: tuple[Tensor, Tensor]
+    validation: tuple[Tensor, Tensor]
+    test: tuple[Tensor, Tensor]
+    steps: int
+    seed: int
+
+    @classmethod
+    def from_data(cls, data: TabularSet, steps: int, seed: int) -> "Problem":
+        classes = len(data.class_names or [])
+        task = "regression" if classes == 0 else "binary" if classes == 2 else "multiclass"
+        order = torch.randperm(len(data.train), generator=torch.Generator().manual_seed(0)).numpy()
+        held = max(1, len(order) // 8)
+        parts: list[Rows] = [data.train[order[held:]], data.train[order[:held]], data.test]
+        train, validation, test = (
+            (torch.tensor(p.features), torch.tensor(p.targets)) for p in parts
+        )
+        return cls(task, classes if classes > 2 else 1, train, validation, test, steps, seed)
+
+    @torch.no_grad()
+    def score(self, model: nn.Module, rows: tuple[Tensor, Tensor]) -> float:
+        """Accuracy from 0 to 1, or the mean absolute error."""
+        guess = decide(torch.cat([model(part) for part in rows[0].split(4096)]), self.task)
+        return float(
+            ((guess - rows[1]).abs() if self.task == "regression" else guess == rows[1])
+            .double()
+            .mean()
+        )
+
+    def cost(self, model: nn.Module) -> float:
+        """On the validation rows; lower is better."""
+        score = self.score(model, self.validation)
+        return score if self.task == "regression" else -score
+
+    def network(self, hidden: list[int]) -> nn.Module:
+        torch.manual_seed(self.seed)
+        sizes = [self.train[0].shape[1], *hidden, self.outputs]
+        layers = [layer for a, b in pairwise(sizes) for layer in (nn.Linear(a, b), nn.ReLU())]
+        values = self.train[1] if self.task == "regression" else None
+        return Standardised(nn.Sequential(*layers[:-1]), self.train[0], values)
+
+    def fit(
+        self, model: nn.Module, steps: int, lr: float, teacher: nn.Module | None = None
+    ) -> nn.Module:
+        x, y = self.train
+        with torch.no_grad():
+            soft = None if teacher is None else torch.cat([teacher(part) for part in x.split(4096)])
+
+        def loss(rows: Tensor) -> Tensor:
+            out = model(x[rows])
+            if self.task == "regression":
+                hard = F.l1_loss(out[:, 0], y[rows])
+            elif self.task == "binary":
+                hard = F.binary_cross_entropy_with_logits(out[:, 0], y[rows].float())
+            else:
+                hard = F.cross_entropy(out, y[rows])
+            return hard if soft is None else hard + imitation_loss(out, soft[rows], self.task)
+
+        minimise(
+            model.parameters(),
+            loss,
+            len(x),
+            steps=steps,
+            lr=lr,
+            batch_size=_BATCH_SIZE,
+            seed=self.seed,
+        )
+        return model
+
+    def teacher(self, hidden: list[int]) -> nn.Module:
+        """Trained for a short or a long time, whichever validates better."""
+        return min(
+            (self.fit(self.network(hidden), max(1, self.steps // n), 2e-3) for n in (8, 1)),
+            key=self.cost,
+        )
+
+    def linear(self) -> nn.Module:
+        return self.fit(self.network([]), self.steps, 3e-2)
+
+    def distilled(self, teacher: nn.Module, size: int) -> nn.Module:
+        """The widest network with two equal hidden layers that fits."""
+        features = self.train[0].shape[1]
+        fits = (
+            h
+            for h in range(size, 0, -1)
+            if h * (features + h + self.outputs + 2) + self.outputs <= size
+        )
+        width = next(fits, 1)
+        return self.fit(self.network([width, width]), self.steps, 1e-2, teacher)
+
+    def pruned(self, teacher: nn.Module, size: int, rounds: int) -> nn.Module:
+        """Global magnitude pruning of weights and biases, with retraining after each round."""
+        model = copy.deepcopy(teacher)
+        targets = [
+            (m, name)
+            for m in model.modules()
+            if isinstance(m, nn.Linear)
+            for name in ("weight", "bias")
+        ]
+        total = left = parameter_count(model)
+        for done in range(1, rounds + 1):
+            wanted = min(left, round(total * (size / total) ** (done / rounds)))
+            prune.global_unstructured(targets, prune.L1Unstructured, amount=left - wanted)
+            left = wanted
+            self.fit(model, max(1, self.steps // 2 // rounds), 3e-3)
+        return model

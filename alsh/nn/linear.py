@@ -1,0 +1,190 @@
+"""A SLIDE-style linear layer: each input looks up its active neurons in hash tables."""
+
+import copy
+import math
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from alsh._checks import check_int, check_real
+from alsh._versioning import stamp_version
+from alsh.hashing.families import SignHash
+from alsh.hashing.tables import Pairs, Tables
+from alsh.nn.sampled_linear import SampledLinear
+from alsh.nn.selectors.base import budget
+
+
+class LSHLinear(nn.Linear):
+    """Computes and updates, for each input, at most the `keep` share of neurons that collide most.
+
+    The others give 0, or with `output=True` minus infinity, as suits logits. An output layer takes
+    the labels in training, and always includes them. In training the neurons are rehashed after
+    `rehash_after` calls, and then at intervals that grow by the factor `rehash_growth`. With
+    `sparse=True` the gradients are sparse, for SGD without momentum, Adagrad or SparseAdam.
+    """
+
+    codes: Tensor
+    schedule: Tensor  # training calls so far, the call that rehashes next, and rehashes so far
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, device, dtype)
+        self._attach(**settings)
+
+    @classmethod
+    def from_linear(cls, linear: nn.Linear, **settings: Any) -> "LSHLinear":
+        """A layer with a copy of `linear`'s weight and bias."""
+        if type(linear) is not nn.Linear:
+            raise ValueError(
+                f"cannot convert this layer: {type(linear).__name__} is not a plain Linear"
+            )
+        return cls._adopt(copy.deepcopy(linear), **settings)
+
+    @classmethod
+    def _adopt(cls, linear: nn.Linear, **settings: Any) -> "LSHLinear":
+        linear.__class__ = cls  # in place, for the reasons given in ALSHConv2d
+        layer = cast("LSHLinear", linear)
+        layer._attach(**settings)
+        return layer
+
+    def _attach(
+        self,
+        *,
+        keep: float = 0.1,
+        tables: int = 32,
+        bits: int | None = None,
+        output: bool = False,
+        sparse: bool = False,
+        rehash_after: int = 20,
+        rehash_growth: float = 1.2,
+        projection: str = "gaussian",
+        seed: int | None = None,
+    ) -> None:
+        check_real("keep", keep, 0, 1, "(]")
+        check_int("tables", tables, 1)
+        check_int("rehash_after", rehash_after, 1)
+        check_real("rehash_growth", rehash_growth, 1, ends="[)")
+        if bits is None:  # so that all tables together return about eight times the budget
+            bits = min(24, max(1, round(math.log2(tables / (8 * keep)))))
+        check_int("bits", bits, 1, 24)
+        seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
+        self.keep, self.output, self.sparse = keep, output, sparse
+        self.rehash_after, self.rehash_growth = rehash_after, rehash_growth
+        self.hash = SignHash(self.in_features, bits, tables, projection=projection, seed=seed)
+        self.hash.to(self.weight.device, self.weight.dtype)
+        self.register_buffer(
+            "codes", self.weight.new_zeros(self.out_features, tables, dtype=torch.int32)
+        )
+        self.register_buffer(
+            "schedule", torch.tensor([0, rehash_after, 0], device=self.weight.device)
+        )
+        stamp_version(self)
+        self.register_load_state_dict_post_hook(_forget_tables)
+        self.active_share: float | None = None  # in the last call
+        self.update_tables()
+
+    @torch.no_grad()
+    def update_tables(self) -> None:
+        """Rehash every neuron now."""
+        self._tables: Tables | None = None
+        if not self.weight.is_meta:
+            # Centring evens out the buckets, and leaves each input's ranking of the neurons alone.
+            centre = self.weight.mean(0)
+            self.codes.copy_(
+                torch.cat([self.hash(rows - centre) for rows in self.weight.split(2048)])
+            )
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        if hasattr(self, "codes"):
+            self.update_tables()
+
+    def forward(self, input: Tensor, labels: Tensor | None = None) -> Tensor:
+        pairs, values = self._sparse_forward(input, labels)
+        out = values.new_full((pairs.queries, self.out_features), -torch.inf if self.output else 0)
+        return out.index_put_((pairs.query, pairs.item), values).view(
+            *input.shape[:-1], self.out_features
+        )
+
+    def cross_entropy(self, input: Tensor, labels: Tensor) -> Tensor:
+        """The mean loss over the active neurons and the labels, never forming all the logits."""
+        pairs, values = self._sparse_forward(input, labels, with_labels=True)
+        true = values[pairs.item == labels.flatten()[pairs.query]]
+        return (pairs.padded(values, -torch.inf).logsumexp(1) - true).mean()
+
+    @torch.no_grad()
+    def select(self, x: Tensor) -> Pairs:
+        """Each input's active neurons. In training, ties and crowded buckets take turns."""
+        count = budget(self.keep, self.out_features)
+        if count == self.out_features:
+            return Pairs.from_keys(torch.arange(len(x) * count, device=x.device), len(x), count)
+        tables = self._tables
+        if tables is None or tables.keys.device != self.codes.device:
+            self._tables = tables = Tables(self.codes.long(), self.hash.buckets)
+        crowded = 4 * math.ceil(self.out_features / self.hash.buckets) + count // self.hash.tables
+        turn = int(self.schedule[0]) if self.training else 0
+        pairs, votes = tables.look_up(self.hash(x).unsqueeze(-1), crowded, turn)
+        rank = votes * self.out_features - (pairs.item + turn * 7919) % self.out_features
+        lowest = pairs.padded(rank, 0, count).topk(count, sorted=False).values.amin(1)
+        kept = (rank >= lowest[pairs.query]).nonzero()[:, 0]
+        return Pairs(pairs.query[kept], pairs.item[kept], len(x))
+
+    def _sparse_forward(
+        self, input: Tensor, labels: Tensor | None, with_labels: bool = False
+    ) -> tuple[Pairs, Tensor]:
+        if input.dim() == 0 or input.shape[-1] != self.in_features:
+            raise ValueError(
+                f"expected input of shape (..., {self.in_features}), not {tuple(input.shape)}"
+            )
+        device = input.device.type
+        x = input.reshape(-1, self.in_features).contiguous()
+        x = x.to(self.weight.dtype) if torch.is_autocast_enabled(device) else x
+        with torch.autocast(device, enabled=False):
+            if self.training:
+                self._count_call()
+            pairs = self.select(x)
+            if with_labels or (self.training and (self.output or labels is not None)):
+                pairs = self._including(pairs, labels)
+            self.active_share = len(pairs.item) / max(1, len(x) * self.out_features)
+            return pairs, SampledLinear.apply(x, self.weight, self.bias, pairs, self.sparse)
+
+    def _count_call(self) -> None:
+        calls, due, done = self.schedule.tolist()
+        if calls >= due:
+            self.update_tables()
+            done += 1
+            due = calls + math.ceil(min(self.rehash_after * self.rehash_growth**done, 2**40))
+        self.schedule.copy_(torch.tensor([calls + 1, due, done]))
+
+    def _including(self, pairs: Pairs, labels: Tensor | None) -> Pairs:
+        if labels is None:
+            raise ValueError("in training an output layer needs the labels: call layer(x, labels)")
+        in_range = (
+            labels.dtype == torch.long and ((labels >= 0) & (labels < self.out_features)).all()
+        )
+        if labels.numel() != pairs.queries or not in_range:
+            raise ValueError(
+                f"labels must be one int64 from 0 to {self.out_features - 1} for each input"
+            )
+        rows = torch.arange(pairs.queries, device=labels.device)
+        keys = torch.cat([pairs.query, rows]) * self.out_features + torch.cat(
+            [pairs.item, labels.flatten()]
+        )
+        return Pairs.from_keys(
+            keys.sort().values.unique_consecutive(), pairs.queries, self.out_features
+        )
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, keep={self.keep}, bits={self.hash.bits}, tables={self.hash.tables}"
+
+
+def _forget_tables(layer: LSHLinear, _: object) -> None:
+    layer._tables = None
