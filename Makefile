@@ -38,7 +38,7 @@ install-peers: install ## Add ONNX Runtime, OpenVINO, ncnn and Faiss for the ben
 	$(BIN)/pip install -e ".[peers]"
 
 test: install ## Run the tests; they need no network and no data
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: install ## Run ruff and mypy
 	$(BIN)/ruff check .

@@ -4,7 +4,7 @@
 namespace alsh {
 namespace {
 #ifdef __aarch64__
-constexpr int W = 4, kBlockVectors = 4, kAccumulators = 16;
+constexpr int W = 4, kBlockVectors = 4, kAccumulators = 24;
 #else
 constexpr int W = 4, kBlockVectors = 3, kAccumulators = 12;
 #endif

@@ -1,9 +1,11 @@
 """Composing Hydra configs, with short messages for mistakes."""
 
+import copy
 import difflib
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from importlib.resources import files
 from typing import Any
 
@@ -59,6 +61,11 @@ def settings_checked() -> Iterator[None]:
 
 
 def _compose(overrides: Sequence[str]) -> DictConfig:
+    return copy.deepcopy(_composed(tuple(overrides)))
+
+
+@lru_cache(maxsize=256)
+def _composed(overrides: tuple[str, ...]) -> DictConfig:
     if GlobalHydra.instance().is_initialized():  # inside a multirun
         return compose("config", list(overrides))
     with initialize_config_module("alsh.conf", version_base=None):

@@ -91,7 +91,7 @@ def _compile(
         raise UntraceableError("its traced graph does not give its output") from error
     fold_in_place(module, module.graph)
     rewriter = Rewriter(module, make_kernel, prefix)
-    rewriter.run()
+    module = rewriter.run()
     try:
         module(example.clone())
     except RuntimeError as error:

@@ -90,7 +90,9 @@ def as_max_pool(root: nn.Module, node: fx.Node) -> nn.MaxPool2d | None:
 
 
 def is_batch_size(node: fx.Node) -> bool:
-    return node.op == "call_method" and node.target == "size" and node.args[1:] == (0,)
+    if node.op == "call_method" and node.target == "size" and node.args[1:] == (0,):
+        node.meta["is_batch_size"] = True  # still known after the node is rewritten
+    return node.meta.get("is_batch_size", False)
 
 
 def flattens_images(root: nn.Module, node: fx.Node) -> bool:

@@ -54,16 +54,15 @@ class Rewriter:
         self.flattened: dict[fx.Node, bool] = {}  # has a key for each compact value
         self.notes: dict[str, str] = {}  # why a layer's output had to be filled with zeros
 
-    def run(self) -> None:
+    def run(self) -> fx.GraphModule:
         for node in list(self.graph.nodes):
             if node._erased:
                 continue
             self._rewrite(node)
             if node in self.flattened and not self._users_take_compact(node):
                 self._expand(node)
-        self.root.delete_all_unused_submodules()
         self.graph.lint()
-        self.root.recompile()
+        return fx.GraphModule(self.root, self.graph)  # a new one holds only what is still used
 
     def _rewrite(self, node: fx.Node) -> None:
         module = called_module(self.root, node)

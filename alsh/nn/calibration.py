@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import allow_mutation_on_saved_tensors
 from torch.utils._pytree import tree_leaves
 
 from alsh.nn.compact import Compact
@@ -111,9 +112,10 @@ def _measure_gains(
     with _watching(layers, scale_channels), torch.enable_grad():
         for x in batches:
             seen.clear()
-            probe = _random_probe(model(x.clone()), generator)
-            gates = [gate for _, gate, _ in seen]
-            effects = torch.autograd.grad(probe, gates, materialize_grads=True) if seen else ()
+            with allow_mutation_on_saved_tensors():  # code written for inference may need this
+                probe = _random_probe(model(x.clone()), generator)
+                gates = [gate for _, gate, _ in seen]
+                effects = torch.autograd.grad(probe, gates, materialize_grads=True) if seen else ()
             for (layer, _, strengths), effect in zip(seen, effects, strict=True):
                 pair = torch.stack([effect.flatten(1).float(), strengths])
                 sums[layer] += pair.square().sum(1).cpu()  # type: ignore[index]

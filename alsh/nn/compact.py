@@ -53,7 +53,7 @@ def as_mask(channels: Tensor, total: int) -> Tensor:
 
 def gather_weight(weight: Tensor, filters: Tensor | None, channels: Tensor | None) -> Tensor:
     """Some filters and input channels of a convolution's weight, in the same memory format."""
-    last = weight.stride(1) == 1
+    last = weight.stride(1) == 1 and weight.stride(3) == weight.shape[1]
     weight = weight.permute(0, 2, 3, 1) if last else weight
     if filters is not None and len(filters) < len(weight):
         weight = weight.index_select(0, filters)

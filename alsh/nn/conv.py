@@ -117,7 +117,7 @@ class ALSHConv2d(nn.Conv2d):
         """The active filters' indices, (1, k) or (N, k)."""
         if len(x.data) == 0:
             return self.used.new_zeros(1, 0, dtype=torch.long)
-        if x.per_image and not self.selector.per_image:
+        if x.data.shape[1] == 0 or (x.per_image and not self.selector.per_image):
             x = Compact.full(x.expand())
         # Lower precision would flip hashes, and with them whole filters.
         with torch.no_grad(), torch.autocast(x.data.device.type, enabled=False):

@@ -100,13 +100,13 @@ def make_task(
     data: ImageSet, preprocessing: Preprocessing, validation_share: float, limit: int | None
 ) -> Task:
     """Hold out validation rows from the training split; `limit` caps each part's size."""
-    if not 0 <= validation_share < 1:
-        raise UserError(f"data.validation must be in [0, 1), not {validation_share}")
     # Shuffled, the test split too: files are often sorted by label, and a batch of one class
     # would flatter the selectors that choose for a whole batch.
     order = np.random.default_rng(0).permutation(len(data.train))
     test_order = np.random.default_rng(0).permutation(len(data.test))
     held = math.ceil(validation_share * len(order))
+    if held == len(order):
+        raise UserError(f"data.validation={validation_share} leaves no images to train on")
     return Task(
         train=Examples(data.train, order[held:], preprocessing).head(limit),
         validation=Examples(data.train, order[:held], preprocessing).head(limit),

@@ -130,19 +130,15 @@ def read_text_table(entry: Entry, text: str | None = None) -> TextTable:
     ]
     delimiter, width = _sniff(entry, [line for _, line in numbered[:_SNIFFED_LINES]])
     names = None
-    for start, (number, line) in enumerate(numbered):
+    for start, (_, line) in enumerate(numbered):
         fields = _fields(line, delimiter)
         numbers = sum(map(is_number, fields))
-        if numbers * 2 >= len(fields) and numbers > 0:
+        if numbers > 0 and (len(fields) == width or numbers * 2 > len(fields)):
             if start == 0 and _is_numbered_header(fields):
                 names = fields
                 continue
             break
-        if len(fields) == width and sum(map(bool, fields)) > 1:
-            if names is not None and any(map(is_number, names)):
-                raise UserError(
-                    f"{entry}, line {number}: most columns hold text; features must be numbers"
-                )
+        if len(fields) == width and sum(map(bool, fields)) > 1:  # a title has fewer
             names = fields
     else:
         raise UserError(f"{entry} holds no rows of numbers")

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
+from alsh._checks import check_int
 from alsh.experiments.data.batches import Task
 from alsh.experiments.errors import UserError
 from alsh.experiments.evaluation import evaluate
@@ -30,8 +31,7 @@ class Plan:
     """Plain training for some epochs. Subclasses change the model as training goes."""
 
     def __init__(self, epochs: int) -> None:
-        if epochs < 1:
-            raise UserError(f"the number of epochs must be at least 1, not {epochs}")
+        check_int("epochs", epochs, 1)
         self.final_epochs = epochs
 
     def expected_epochs(self, history: History) -> int:

@@ -10,7 +10,7 @@ import torch
 from omegaconf import DictConfig
 from torch import nn
 
-from alsh._checks import check_int
+from alsh._checks import check_int, check_real
 from alsh.experiments.config import plain, settings_checked
 from alsh.experiments.data.batches import Examples, Preprocessing, Task, make_task
 from alsh.experiments.data.images import ImageSet
@@ -36,6 +36,8 @@ class Pipeline:
         self.cfg = cfg
         with settings_checked():
             check_int("seed", cfg.seed, 0)
+            check_real("checkpoint_seconds", cfg.checkpoint_seconds, 0, ends="[)")
+            check_real("data.validation", cfg.data.validation, 0, 1, "[)")
             check_int("data.shift", cfg.data.shift, 0, 16)
             if cfg.data.limit is not None:
                 check_int("data.limit", cfg.data.limit, 1)

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._checks import check_int
-from alsh.experiments.errors import UserError
+from alsh._checks import check_choice, check_int, check_real
 
 _TEMPERATURE = 4.0
 _WARM_UP_SHARE = 0.2
@@ -36,18 +35,14 @@ class Recipe:
             "precision": ("auto", "fp32", "bf16"),
         }
         for name, valid in choices.items():
-            if getattr(self, name) not in valid:
-                raise UserError(
-                    f"{name} must be one of {', '.join(valid)}, not {getattr(self, name)!r}"
-                )
+            check_choice(name, getattr(self, name), valid)
         for name in ("lr", "clip", "epoch_images"):
-            if getattr(self, name) is not None and not getattr(self, name) > 0:
-                raise UserError(f"{name} must be above 0, not {getattr(self, name)}")
+            if name == "lr" or getattr(self, name) is not None:
+                check_real(name, getattr(self, name), 0)
         check_int("warmup_steps", self.warmup_steps, 0)
         check_int("batch_size", self.batch_size, 1)
         for name in ("momentum", "weight_decay", "label_smoothing", "distillation"):
-            if not 0 <= getattr(self, name) <= 1:
-                raise UserError(f"{name} must be in [0, 1], not {getattr(self, name)}")
+            check_real(name, getattr(self, name), 0, 1, "[]")
 
     def make_optimizer(self, model: nn.Module) -> torch.optim.Optimizer:
         if self.optimizer == "adam":

@@ -49,8 +49,6 @@ class Calibrated(FittedSelector):
         self.register_buffer("is_core", torch.zeros(conv.out_channels, dtype=torch.bool))
 
     def features(self, x: Compact) -> Tensor:
-        if x.data.shape[1] == 0:
-            return x.data.new_zeros(len(x.data), x.total * self.grid**2)
         return x.with_data(F.adaptive_avg_pool2d(x.data, self.grid)).expand().flatten(1)
 
     def buckets(self, features: Tensor) -> Tensor:

@@ -1,0 +1,41 @@
+# The versions that the tests and results/cpu ran with: conda env create -f environment.yml
+name: alsh
+channels: [conda-forge]
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - torch==2.14.1
+      - torchvision==0.29.1
+      - numpy==2.4.6
+      - filelock==4.6.1
+      - hydra-core==1.3.8
+      - hydra-submitit-launcher==1.2.0
+      - matplotlib==3.11.2
+      - mlxtend==0.25.0
+      - optuna==5.1.0
+      - pandas==3.1.2
+      - pillow==13.0.0
+      - psutil==7.2.2
+      - pyarrow==26.0.1
+      - scikit-learn==1.9.1
+      - scipy==1.17.1
+      - threadpoolctl==3.8.0
+      - torch-pruning==1.6.1
+      - tqdm==4.70.2
+      - wandb==0.31.0
+      - faiss-cpu==1.16.1
+      - ncnn==1.0.20261020
+      - onnx==1.23.2
+      - onnxruntime==1.32.0
+      - onnxscript==0.7.2
+      - openvino==2026.5.0
+      - build==1.6.1
+      - ipykernel==7.4.0
+      - mypy==2.5.0
+      - nbclient==0.11.0
+      - pytest==9.2.0
+      - pytest-xdist==3.9.0
+      - ruff==0.17.8
+      - types-PyYAML==6.0.12.20261217
+      - -e .

@@ -1,0 +1,72 @@
+import os
+
+os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+
+import pytest
+import torch
+from helpers import make_images, write_cifar_binary
+
+from alsh.cli import main
+from alsh.experiments.config import quoted
+from alsh.experiments.data import download
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def no_publishers(monkeypatch):
+    """Downloads may reach only a server that the test itself started."""
+    fetch = download._chunks
+
+    def loopback_only(url, by_hand):
+        assert url.startswith("http://127.0.0.1:"), f"a test tried to download {url}"
+        return fetch(url, by_hand)
+
+    monkeypatch.setattr(download, "_chunks", loopback_only)
+
+
+@pytest.fixture(scope="session")
+def tiny_cifar(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data") / "my données"
+    write_cifar_binary(folder, make_images(200), make_images(70, seed=1))
+    return folder
+
+
+@pytest.fixture
+def tiny(tiny_cifar, tmp_path):
+    """Overrides for a run that takes a second or two."""
+    return [
+        "data=cifar10",
+        f"data.root={quoted(tiny_cifar)}",
+        "data.download=false",
+        f"paths.runs={quoted(tmp_path / 'runs')}",
+        f"paths.results={quoted(tmp_path / 'results')}",
+        "model.width=0.0625",
+        "wandb.mode=disabled",
+        "device=cpu",
+        "baseline.epochs=2",
+        "baseline.batch_size=32",
+        "baseline.precision=fp32",
+        "retrain.batch_size=32",
+        "retrain.precision=fp32",
+        "schedule.replacements=2",
+        "schedule.post_epochs=1",
+        "studies.trained_timing.batches=1",
+        "studies.trained_timing.single_images=1",
+    ]
+
+
+@pytest.fixture
+def alsh_command(capsys):
+    """Runs the command line in this process; returns its status, output and error output."""
+
+    def run(*words):
+        capsys.readouterr()
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run

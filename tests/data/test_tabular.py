@@ -1,0 +1,103 @@
+import bz2
+import gzip
+import json
+import lzma
+
+import numpy as np
+import pytest
+
+from alsh.experiments.data.tabular import load_tabular, read_rows
+from alsh.experiments.errors import UserError
+
+FEATURES = np.array([[1.5, 0, -2], [0.25, 3, 0], [0, 1e-3, 4]], np.float32)
+ROWS = "1.5,0,-2,7\n0.25,3,0,-1\n0,1e-3,4,7\n"
+CSV = "a,b,c,kind\n" + ROWS
+LIBSVM = "7 1:1.5 3:-2\n-1 1:0.25 2:3\n+7 2:1e-3 3:4 \n"
+
+TEXTS = {
+    "header": CSV,
+    "no header": ROWS,
+    "crlf": CSV.replace("\n", "\r\n"),
+    "tabs": CSV.replace(",", "\t"),
+    "spaces": ROWS.replace(",", "  "),
+    "padded": CSV.replace(",", " , "),
+    "decimal commas": CSV.replace(",", ";").replace(".", ","),
+    "tabs and decimal commas": ROWS.replace(",", "\t").replace(".", ","),
+    "blank lines": "\n" + CSV.replace("\n", "\n\n") + ",,,\n",
+    "title": "Survey of 2024, part 1\n\n" + CSV,
+    "padded title": "Survey,,,\n" + CSV,
+    "quoted": "\n".join(",".join(f'"{v}"' for v in line.split(",")) for line in CSV.split()),
+    "label named and first": "Target,a,b,c\n7,1.5,0,-2\n-1,0.25,3,0\n7,0,1e-3,4",
+    "pandas index": ",a,b,c,kind\n" + "".join(f"{i},{row}\n" for i, row in enumerate(ROWS.split())),
+    "libsvm": LIBSVM,
+    "libsvm with a title, tabs and crlf": ("My data\n\n" + LIBSVM)
+    .replace(" ", "\t")
+    .replace("\n", "\r\n"),
+    "libsvm from zero": "7 0:1.5 2:-2\n-1 0:0.25 1:3\n7 1:1e-3 2:4 # note\n",
+}
+ENCODINGS = [
+    *(
+        lambda text, name=name: text.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le")
+    ),
+    *(lambda text, module=module: module.compress(text.encode()) for module in (gzip, bz2, lzma)),
+]
+
+
+def assert_reads(path, content):
+    path.write_bytes(content)
+    rows = read_rows(path)
+    np.testing.assert_array_equal(rows.features, FEATURES)
+    assert rows.targets.tolist() == [7, -1, 7]
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_layouts(name, tmp_path):
+    assert_reads(tmp_path / "rows", TEXTS[name].encode())
+
+
+@pytest.mark.parametrize("text", [CSV, ROWS, LIBSVM])
+@pytest.mark.parametrize("encode", ENCODINGS)
+def test_encodings_and_compression(text, encode, tmp_path):
+    assert_reads(tmp_path / "rows", encode(text))
+
+
+@pytest.mark.parametrize(
+    "labels", [("no", "yes"), ("-1", "1"), ("0.5", "2.5"), ("NA", "é"), ("False", "True")]
+)
+def test_any_two_label_values(labels, tmp_path, alsh_command):
+    (tmp_path / "t.csv").write_text("".join(f"{i + 10},{labels[i % 2]}\n" for i in range(20)))
+    data = load_tabular(tmp_path / "t.csv")
+    assert data.class_names == list(labels)
+    assert (data.train.targets == data.train.features[:, 0] % 2).all()
+    found = json.loads(alsh_command("inspect", tmp_path / "t.csv", "--json")[1])
+    assert (found["train"], found["test"], found["classes"]) == (16, 4, 2)
+
+
+def test_a_sparse_test_file_may_be_narrower(tmp_path):
+    (tmp_path / "a").write_text(LIBSVM)
+    (tmp_path / "b").write_text("7 1:5\n")
+    assert load_tabular(tmp_path / "a", tmp_path / "b").test.features.tolist() == [[5, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "message"),
+    [
+        (CSV + "1,2", None, "line 5: 2 values"),
+        (CSV + "1,,3,7", None, "line 5, column b: '' is empty"),
+        (CSV + "1,n/a,3,7", None, "line 5, column b: 'n/a' is not a finite number"),
+        ("a,b,kind\n?,?,7\n1,2,-1\n3,4,7\n", None, "line 2"),
+        ("1,234\t1\n5,678\t0\n", None, "decimals or thousands"),
+        (LIBSVM + "7 2:", None, "line 4: not a LIBSVM row"),
+        (LIBSVM + "7 2000000000:1", None, "the limit is"),
+        ("", None, "not a table"),
+        (CSV, "1,2,3\n4,5,6\n", "lack labels"),
+        (CSV, "1,2,3,9\n", "has the label 9"),
+        (CSV, "b,a,c,kind\n" + ROWS, "another order"),
+    ],
+)
+def test_faults_are_named(train, test, message, tmp_path):
+    (tmp_path / "a").write_text(train)
+    (tmp_path / "b").write_text(test or "")
+    with pytest.raises(UserError, match=message):
+        load_tabular(tmp_path / "a", test and tmp_path / "b")

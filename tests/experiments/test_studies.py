@@ -1,0 +1,124 @@
+"""Every study from command to files, far below even the quick profile's scale."""
+
+import csv
+import sys
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+from alsh.experiments.catalog import STUDIES, THESIS
+from alsh.experiments.config import quoted
+
+CELL = ["model=alexnet", "data.limit=64"]
+FULL_DEPTH = [
+    "schedule.replacements=null",
+    "schedule.post_epochs=1",
+    "baseline.epochs=1",
+    "data.limit=32",
+]
+SMALL = {
+    "settings": ([], []),
+    "top-replacement": (CELL, []),
+    "deep-replacement": (CELL + FULL_DEPTH, []),
+    "buckets": (
+        ["data=digits", "data.root=null", "data.limit=64", "model.width=0.25"],
+        ["trials=1"],
+    ),
+    "batch-time": (CELL, ["trials=2", "batch_size=2", "width=0.0625"]),
+    "layer-time": (["data.limit=4"], ["batches=1", "batch_size=1", "width=0.0625"]),
+    "bench": (CELL, ["width=0.0625", "rounds=[[2,1]]", "threads=[1]"]),
+    "runtimes": (
+        ["data.limit=8"],
+        ["width=0.25", "models=[alexnet]", "rounds=[[3,1]]", "threads=[1]", "calibration_images=8"],
+    ),
+    "schedules": ([*CELL, "schedule.gap=1", "schedule.start_tables=3"], []),
+    "families": (CELL, ["batches=1"]),
+    "selection": (FULL_DEPTH, ["keep=[0.9]"]),
+    "frontier": (FULL_DEPTH, ["keep=[0.5]", "timed_batches=1"]),
+    "hashed-mnist": (["data.root=null"], ["epochs=1", "sizes=[49]"]),
+    "spinner-speed": ([], ["powers=[5,6]", "rounds=1"]),
+    "cross-polytope": ([], ["runs=2", "pairs=100"]),
+    "kernel-approximation": (["data.root=null"], ["runs=1", "counts=[16,64]"]),
+    "newton-sketch": ([], ["rows=256", "features=4", "timed_features=[4,8]"]),
+    "structured-networks": (["data.root=null"], ["hidden=[16]", "epochs=1"]),
+    "lsh-search": (["data.root=null"], ["queries=10", "side=4", "probes=[1,2]"]),
+    "lsh-linear": (
+        ["data=digits", "data.root=null", "data.limit=32"],
+        [
+            "mlp.hidden=50",
+            "mlp.epochs=1",
+            "wide.outputs=[200]",
+            "wide.steps=3",
+            "classifier.width=0.0625",
+            "classifier.rounds=1",
+        ],
+    ),
+    "representer": ([], ["steps=10", "datasets=[wine,diabetes,susy]", "other_reductions=[]"]),
+}
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_study_measures_and_reports(study, tiny, tmp_path, alsh_command):
+    shared, own = SMALL[study]
+    own = [f"studies.{study.replace('-', '_')}.{setting}" for setting in own]
+    status, out, err = alsh_command("reproduce", study, *tiny, *shared, *own)
+    assert status == 0, err
+    results = tmp_path / "results"
+    for name in THESIS.get(study, [study]):
+        assert (results / f"{name}.{'png' if name.startswith('figure') else 'csv'}").exists()
+    tables = list(results.glob("*.csv"))
+    assert tables and "| --" in out
+    for path in tables:
+        measured = [row["measured"] for row in rows_of(path) if row.get("dataset") != "susy"]
+        assert measured and "nan" not in measured and measured.count("not run") < len(measured) / 2
+    assert str(tmp_path.parent) not in (results / "records" / f"{study}.json").read_text()
+    assert not sys.modules.get("openvino_telemetry")
+
+
+def test_one_table_trains_only_what_it_needs(tiny, tmp_path, alsh_command):
+    assert alsh_command("reproduce", "5.3", *tiny, *CELL, "selector=vote")[0] == 0
+    assert sorted(path.name.split("-")[2] for path in tmp_path.glob("runs/alexnet-*")) == [
+        "dense",
+        "vote",
+    ]
+    assert [path.name for path in tmp_path.glob("results/*.csv")] == ["table-5.3.csv"]
+
+
+def test_representer_on_a_users_file_whose_name_is_hostile(tiny, tmp_path, alsh_command):
+    x = np.random.default_rng(0).normal(size=(300, 3))
+    path = tmp_path / "=cmd|$x_{1}$.csv"
+    path.write_text("".join(f"{a};{b};{c};{'yes' if a > b else 'no'}\n" for a, b, c in x))
+    settings = [
+        f"studies.representer.own.path={quoted(path)}",
+        "studies.representer.steps=60",
+        "studies.representer.other_reductions=[]",
+    ]
+    assert alsh_command("reproduce", "representer", *tiny, *settings)[0] == 0
+    (row,) = (
+        row for row in rows_of(tmp_path / "results/representer.csv") if row["metric"] == "sketch"
+    )
+    assert row["dataset"] == "'" + path.name and float(row["measured"]) > 0.85
+    assert r"=cmd\|\$x" in (tmp_path / "results/representer.md").read_text()
+    assert r"=cmd\textbar{}\$x\_\{1\}\$" in (tmp_path / "results/representer.tex").read_text()
+
+
+@pytest.mark.skipif(not find_spec("ncnn"), reason="needs the peers extra")
+def test_the_ncnn_export_of_a_residual_network():
+    import torch
+    import torchvision
+
+    import alsh
+    from alsh.experiments.studies.peers import Peers
+
+    model = torch.nn.Sequential(
+        *list(alsh.fold_batchnorm(torchvision.models.resnet18()).children())[:6]
+    ).requires_grad_(False)
+    x = torch.randn(2, 3, 40, 40)
+    torch.testing.assert_close(
+        torch.tensor(Peers(model).build("ncnn", x, 1)((x, x))), model(x), atol=1e-3, rtol=0
+    )
