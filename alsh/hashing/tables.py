@@ -33,7 +33,8 @@ class Pairs:
     @classmethod
     def from_keys(cls, keys: Tensor, queries: int, items: int) -> "Pairs":
         """A key is query * items + item."""
-        return cls(keys // items, keys % items, queries)
+        query = keys // items
+        return cls(query, keys - query * items, queries)
 
     @property
     def starts(self) -> Tensor:
@@ -44,7 +45,9 @@ class Pairs:
 
     def padded(self, values: Tensor, fill: float, at_least: int = 1) -> Tensor:
         """One row of `values` for each query."""
-        place = torch.arange(len(values), device=values.device) - self.starts[self.query]
+        place = torch.arange(len(values), device=values.device) - self.starts.index_select(
+            0, self.query
+        )
         width = max(at_least, int(place.max()) + 1 if len(place) else 0)
         return values.new_full((self.queries, width), fill).index_put((self.query, place), values)
 
@@ -88,13 +91,12 @@ class Tables:
         first = torch.searchsorted(self.keys, wanted)
         sizes = torch.searchsorted(self.keys, wanted, right=True) - first
         taken = sizes if most is None else sizes.clamp(max=most)
+        first += turn * taken % (sizes - taken + 1)
         bucket = torch.repeat_interleave(taken)
-        within = torch.arange(len(bucket), device=codes.device) - (taken.cumsum(0) - taken)[bucket]
-        if most is not None:
-            within = (within + turn * most) % sizes[bucket]
-        keys = (
-            bucket // math.prod(codes.shape[1:]) * self.items + self.members[first[bucket] + within]
-        )
+        places = (first + taken - taken.cumsum(0)).index_select(0, bucket)
+        places += torch.arange(len(bucket), device=codes.device)
+        rows = torch.arange(len(wanted), device=codes.device) // math.prod(codes.shape[1:])
+        keys = (rows * self.items).index_select(0, bucket) + self.members.index_select(0, places)
         if len(codes) * self.items <= 8 * len(keys):  # dense enough that counting beats sorting
             counts = torch.bincount(keys)
             keys = counts.nonzero()[:, 0]

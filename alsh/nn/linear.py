@@ -25,6 +25,7 @@ class LSHLinear(nn.Linear):
     """
 
     codes: Tensor
+    norm_rank: Tensor
     schedule: Tensor  # training calls so far, the call that rehashes next, and rehashes so far
 
     def __init__(
@@ -84,6 +85,9 @@ class LSHLinear(nn.Linear):
             "codes", self.weight.new_zeros(self.out_features, tables, dtype=torch.int32)
         )
         self.register_buffer(
+            "norm_rank", self.weight.new_zeros(self.out_features, dtype=torch.long)
+        )
+        self.register_buffer(
             "schedule", torch.tensor([0, rehash_after, 0], device=self.weight.device)
         )
         stamp_version(self)
@@ -101,6 +105,8 @@ class LSHLinear(nn.Linear):
             self.codes.copy_(
                 torch.cat([self.hash(rows - centre) for rows in self.weight.split(2048)])
             )
+
+            self.norm_rank.copy_(self.weight.norm(dim=1).argsort(stable=True).argsort() + 1)
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
@@ -122,7 +128,7 @@ class LSHLinear(nn.Linear):
 
     @torch.no_grad()
     def select(self, x: Tensor) -> Pairs:
-        """Each input's active neurons. In training, ties and crowded buckets take turns."""
+        """Each input's active neurons. Ties in collisions go to the larger norm."""
         count = budget(self.keep, self.out_features)
         if count == self.out_features:
             return Pairs.from_keys(torch.arange(len(x) * count, device=x.device), len(x), count)
@@ -130,11 +136,11 @@ class LSHLinear(nn.Linear):
         if tables is None or tables.keys.device != self.codes.device:
             self._tables = tables = Tables(self.codes.long(), self.hash.buckets)
         crowded = 4 * math.ceil(self.out_features / self.hash.buckets) + count // self.hash.tables
-        turn = int(self.schedule[0]) if self.training else 0
+        turn = int(self.schedule[0]) if self.training else 0  # a crowded bucket's members rotate
         pairs, votes = tables.look_up(self.hash(x).unsqueeze(-1), crowded, turn)
-        rank = votes * self.out_features - (pairs.item + turn * 7919) % self.out_features
+        rank = votes * self.out_features + self.norm_rank.index_select(0, pairs.item)
         lowest = pairs.padded(rank, 0, count).topk(count, sorted=False).values.amin(1)
-        kept = (rank >= lowest[pairs.query]).nonzero()[:, 0]
+        kept = (rank >= lowest.index_select(0, pairs.query)).nonzero()[:, 0]
         return Pairs(pairs.query[kept], pairs.item[kept], len(x))
 
     def _sparse_forward(
