@@ -145,10 +145,10 @@ def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:
     studies = studies_for(
         ["bench", "runtimes"] if args.command == "bench" else tables or ["thesis"]
     )
-    from alsh.experiments.config import load_config, plain, quoted
+    from alsh.experiments.config import load_config, plain, with_data
 
     overrides = [word for word in words if word not in tables]
-    overrides += [f"data.root={quoted(args.data)}"] if args.data else []
+    overrides = with_data(overrides, args.data) if args.data else overrides
     if args.command in ("reproduce", "bench"):
         from alsh.experiments.studies.runner import reproduce
 

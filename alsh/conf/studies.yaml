@@ -79,7 +79,7 @@ studies:
     seeds: 3
     timed_batches: 7
     baseline_epochs: 12
-    images: 12000
+    images: 8000
     overrides:
       - model.width=0.25
       - baseline.epochs=${studies.frontier.baseline_epochs}

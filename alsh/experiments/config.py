@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_module
@@ -47,6 +48,20 @@ def load_config(overrides: Sequence[str]) -> DictConfig:
     except (HydraException, OmegaConfBaseException) as error:
         raise UserError(_unknown_key(overrides) or str(error).splitlines()[0]) from error
     return cfg
+
+
+def with_data(overrides: Sequence[str], root: str) -> list[str]:
+    """Adds the data's path. In place of the bundled digits, it also names what the path holds."""
+    from alsh.experiments.data.load import kind_of
+
+    overrides = [*overrides, f"data.root={quoted(root)}"]
+    named = dict(override.partition("=")[::2] for override in overrides)
+    if "data" not in named and named.get("profile", "quick") == "quick":
+        kind = kind_of(Path(root).expanduser())
+        if kind in choices("data"):
+            print(f"Using data={kind}, which {root} holds", flush=True)
+            overrides.append(f"data={kind}")
+    return overrides
 
 
 @contextmanager

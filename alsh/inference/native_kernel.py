@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.modules.utils import _pair
 
 from alsh import _extension
-from alsh.inference.native_selection import native_selector, pixels_of
+from alsh.inference.native_selection import native_selector, pixels_of, rows_of
 from alsh.inference.stage import Epilogue, without_products
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d
@@ -52,25 +52,35 @@ class NativeKernel:
         size = output_size(conv, *x.data.shape[2:])
         pooled = self._size_after_pool(size)
         images = pixels_of(x.data if conv.padding_mode == "zeros" else pad(conv, x.data))
-        out = np.empty((len(images), *(pooled if self.fused_pool else size), count), np.float32)
+        out = np.empty((len(images), *pooled, count), np.float32)
+        if self.pool_window is None or self.fused_pool:
+            self._run(images, rows_of(x.channels), x.total, rows_of(filters), out)
+        else:  # a few images at a time, so that they are pooled while still in the cache
+            step = min(len(images), 2 * torch.get_num_threads())
+            unpooled = np.empty((step, *size, count), np.float32)
+            for start in range(0, len(images), step):
+                part = slice(start, start + step)
+                some = unpooled[: len(images[part])]
+                self._run(
+                    images[part], rows_of(x.channels, part), x.total, rows_of(filters, part), some
+                )
+                _extension.call("max_pool", some, out[part], self.pool_window)
+        return torch.from_numpy(out.transpose(0, 3, 1, 2))
+
+    def _run(self, images: Any, channels: Any, total: int, filters: Any, out: Any) -> None:
+        flags = (self.winograd, self.epilogue.relu, self.fused_pool)
         _extension.call(
             "convolve",
             images,
-            _array(x.channels),
-            x.total,
+            channels,
+            total,
             self.weights,
             self.bias,
-            _array(filters),
+            filters,
             out,
             self.window,
-            self.winograd,
-            self.epilogue.relu,
-            self.fused_pool,
+            *flags,
         )
-        if self.pool_window is not None and not self.fused_pool:
-            unpooled, out = out, np.empty((len(images), *pooled, count), np.float32)
-            _extension.call("max_pool", unpooled, out, self.pool_window)
-        return torch.from_numpy(out.transpose(0, 3, 1, 2))
 
     def _size_after_pool(self, size: tuple[int, int]) -> tuple[int, ...]:
         known = self._pooled_size  # read once: another thread may put its own in place
@@ -78,10 +88,6 @@ class NativeKernel:
             known = size, tuple(self.epilogue(torch.zeros(1, 1, *size)).shape[2:])
             self._pooled_size = known
         return known[1]
-
-
-def _array(index: Tensor | None) -> NDArray[np.int64] | None:
-    return None if index is None else index.contiguous().numpy()
 
 
 def _window_of(pool: nn.MaxPool2d) -> tuple[int, ...]:

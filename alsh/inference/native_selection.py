@@ -39,8 +39,12 @@ def pixels_of(x: Tensor) -> NDArray[np.float32]:
     return x.detach().permute(0, 2, 3, 1).contiguous().numpy()
 
 
-def _channels_of(x: Compact) -> NDArray[np.int64] | None:
-    return None if x.channels is None else x.channels.contiguous().numpy()
+def rows_of(index: Tensor | None, images: slice | None = None) -> NDArray[np.int64] | None:
+    """A list of channels or filters as an array, for some of the images if it has a row for each."""
+    if index is None:
+        return None
+    rows = index.contiguous().numpy()
+    return rows if images is None or len(rows) == 1 else rows[images]
 
 
 class _Constant:
@@ -64,7 +68,7 @@ class _CalibratedTables:
     def __call__(self, conv: ALSHConv2d, x: Compact) -> Tensor:
         chosen = np.empty((len(x.data), self.budget), np.int64)
         _extension.call(
-            "select_calibrated", pixels_of(x.data), _channels_of(x), *self.arrays, chosen
+            "select_calibrated", pixels_of(x.data), rows_of(x.channels), *self.arrays, chosen
         )
         return torch.from_numpy(chosen)
 
@@ -90,7 +94,7 @@ class _SignTables:
         _extension.call(
             "count_votes",
             pixels_of(x.data),
-            _channels_of(x),
+            rows_of(x.channels),
             self.planes,
             selector.bits,
             sample.pixels.numpy(),

@@ -110,11 +110,9 @@ def flattens_images(root: nn.Module, node: fx.Node) -> bool:
     kind, module = operation(root, node), called_module(root, node)
     if kind in ("view", "reshape") and len(node.args) == 3:
         first = node.args[1]
-        return (
-            is_batch_size(first) and first.args[0] is source
-            if isinstance(first, fx.Node)
-            else first == -1
-        )
+        if isinstance(first, fx.Node):
+            return is_batch_size(first) and first.args[0] is source
+        return bool(first == -1)
     if is_plain(module, nn.Flatten):
         return module.start_dim == 1
     return kind in (torch.flatten, "flatten") and 1 in (

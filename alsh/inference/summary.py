@@ -88,7 +88,7 @@ class _Recorder:
         self.rows: dict[nn.Module, LayerSummary] = {}
         self.overhead = self.started = 0.0
         kinds = (Stage, CompactLinear, nn.Conv2d, nn.Linear)
-        self.names = {
+        self.names: dict[nn.Module, str] = {
             module: name.replace("body.", "")
             for name, module in model.named_modules()
             if isinstance(module, kinds)

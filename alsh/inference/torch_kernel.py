@@ -70,11 +70,11 @@ class TorchKernel:
 def _convolve(conv: nn.Conv2d, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     # For one small image PyTorch passes oneDNN over for a slower im2col.
     onednn = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
-    usual = conv.padding_mode == "zeros" and not isinstance(conv.padding, str)
-    if onednn and usual and x.is_cpu and x.dtype == weight.dtype == torch.float32:
+    suits = onednn and x.is_cpu and x.dtype == weight.dtype == torch.float32
+    if suits and conv.padding_mode == "zeros" and not isinstance(conv.padding, str):
         return torch.mkldnn_convolution(
             x, weight, bias, conv.padding, conv.stride, conv.dilation, 1
-        )  # type: ignore[arg-type]
+        )
     return convolve(conv, x, weight, bias)
 
 

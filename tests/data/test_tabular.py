@@ -90,6 +90,7 @@ def test_a_sparse_test_file_may_be_narrower(tmp_path):
         ("1,234\t1\n5,678\t0\n", None, "decimals or thousands"),
         (LIBSVM + "7 2:", None, "line 4: not a LIBSVM row"),
         (LIBSVM + "7 2000000000:1", None, "the limit is"),
+        ("a,b,label\n1,2,\n3,4,\n", None, "header has 3 names, and the rows have 2"),
         ("", None, "not a table"),
         (CSV, "1,2,3\n4,5,6\n", "lack labels"),
         (CSV, "1,2,3,9\n", "has the label 9"),

@@ -65,6 +65,11 @@ def test_a_mistake_gets_one_line_before_any_work(
     assert not list(tmp_path.iterdir())
 
 
+def test_a_data_path_alone_selects_its_data_set(tiny_cifar, alsh_command):
+    out = alsh_command("config", "--data", tiny_cifar)[1]
+    assert out.startswith("Using data=cifar10") and "name: cifar10" in out
+
+
 def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
 
@@ -81,9 +86,18 @@ def test_help_needs_no_heavy_import_and_a_missing_extra_is_named():
 
 
 def test_the_library_imports_only_torch_and_numpy():
-    absent = (
-        "hydra wandb pandas matplotlib scipy sklearn torchvision PIL yaml alsh.experiments".split()
-    )  # noqa: SIM905
+    absent = [
+        "hydra",
+        "wandb",
+        "pandas",
+        "matplotlib",
+        "scipy",
+        "sklearn",
+        "torchvision",
+        "PIL",
+        "yaml",
+        "alsh.experiments",
+    ]
     result = python(f"import sys; sys.modules.update(dict.fromkeys({absent})); from alsh import *")
     assert result.returncode == 0, result.stderr
 

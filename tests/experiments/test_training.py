@@ -51,7 +51,7 @@ def test_full_size_models_are_torchvisions(name):
 def test_sharing_in_training_gives_the_models_own_gradients(selector):
     dense = build_model(ModelSpec("vgg11", 32, 0.125, dropout=0), 10).double()
     model, x = (
-        alsh.convert(dense, selector, layers=convolution_names(dense)[1::2] + ["features.16"]),
+        alsh.convert(dense, selector, layers=[*convolution_names(dense)[1::2], "features.16"]),
         torch.randn(3, 3, 32, 32).double(),
     )
     ours, theirs = (

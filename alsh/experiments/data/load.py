@@ -63,12 +63,7 @@ def read_images(path: Path, kind: str | None, side: int) -> ImageSet:
     if not path.exists():
         raise NothingFound(f"{path} does not exist")
     with ExitStack() as stack:
-        entries = stack.enter_context(listing(path))
-        found = _recognise(entries, side)
-        if path.is_dir() and not _matching(found, kind):  # unpacked files are quicker to read
-            for entry in entries:
-                if is_archive(entry.path.name) and _may_hold(entry.path.name, kind):
-                    found += _recognise(stack.enter_context(listing(Path(entry.shown))), side)
+        found = _search(path, kind, side, stack)
         matching = _matching(found, kind)
         if not matching:
             others = f" (found {_describe(found)})" if found else ""
@@ -86,6 +81,23 @@ def read_images(path: Path, kind: str | None, side: int) -> ImageSet:
             f"{path}: the test split has class {unseen[0]}, which the train split lacks"
         )
     return data
+
+
+def kind_of(path: Path) -> str | None:
+    """By file names alone; None unless there is exactly one kind of image data."""
+    with ExitStack() as stack:
+        kinds = {item.kind for item in _matching(_search(path, None, 32, stack), None)}
+    return kinds.pop() if len(kinds) == 1 else None
+
+
+def _search(path: Path, kind: str | None, side: int, stack: ExitStack) -> list[Found]:
+    entries = stack.enter_context(listing(path))
+    found = _recognise(entries, side)
+    if path.is_dir() and not _matching(found, kind):  # unpacked files are quicker to read
+        for entry in entries:
+            if is_archive(entry.path.name) and _may_hold(entry.path.name, kind):
+                found += _recognise(stack.enter_context(listing(Path(entry.shown))), side)
+    return found
 
 
 _digits = lru_cache(maxsize=1)(load_digits)

@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -18,7 +18,7 @@ from typing import IO, Any
 from alsh.experiments.errors import UserError
 
 LARGEST_FILE = 4 * 2**30  # bytes, after decompression
-DEEPEST_FOLDER = 6
+DEEPEST_FOLDER = 12
 ARCHIVE_SUFFIXES = (".tar.gz", ".tgz", ".tar", ".tar.bz2", ".tar.xz", ".zip")
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 
@@ -83,11 +83,16 @@ def listing(path: Path) -> Iterator[list[Entry]]:
 
 
 def file_entry(path: Path) -> Entry:
-    return Entry(PurePosixPath(path.name), str(path), partial(path.open, "rb"))
+    return Entry(PurePosixPath(path.name), str(path), lambda: path.open("rb"))
 
 
 def _is_visible(name: str) -> bool:
-    return not name.startswith(".") and name not in ("__MACOSX", "__pycache__", "@eaDir")
+    return not name.startswith(".") and name not in (
+        "__MACOSX",
+        "__pycache__",
+        "@eaDir",
+        "lost+found",
+    )
 
 
 def _folder_entries(root: Path) -> list[Entry]:
@@ -110,9 +115,7 @@ def _folder_entries(root: Path) -> list[Entry]:
             if _is_visible(name) and (here / name).resolve() not in (*above, here.resolve())
         )
         for name in sorted(filter(_is_visible, names)):
-            entries.append(
-                Entry(inside / name, str(here / name), partial((here / name).open, "rb"))
-            )
+            entries.append(replace(file_entry(here / name), path=inside / name))
     return entries
 
 

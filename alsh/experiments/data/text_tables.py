@@ -83,7 +83,7 @@ class TextTable:
 
     def is_numeric(self, column: int) -> bool:
         """By majority, so that one damaged value is an error and not a new class."""
-        return np.mean([is_number(value) for value in np.unique(self.text(column))]) > 0.5
+        return bool(np.mean([is_number(value) for value in np.unique(self.text(column))]) > 0.5)
 
     def numbers(self, columns: Iterable[int]) -> NDArray[np.float32]:
         return np.stack([self._number_column(column) for column in columns], 1)
@@ -142,6 +142,12 @@ def read_text_table(entry: Entry, text: str | None = None) -> TextTable:
             names = fields
     else:
         raise UserError(f"{entry} holds no rows of numbers")
+    above = _fields(numbered[start - 1][1], delimiter) if start and delimiter != " " else []
+    if names is None and len(above) >= max(2, width - 1):
+        raise UserError(
+            f"{entry}, line {numbered[start - 1][0]}: the header has {len(above)} names, and the "
+            f"rows have {width} values"
+        )
     rows = [_without_end(line, delimiter) for _, line in numbered[start:]]
     lines = [number for number, _ in numbered[start:]]
     for number, row in zip(lines, rows, strict=True):

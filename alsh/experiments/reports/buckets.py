@@ -31,10 +31,10 @@ def report(record: dict[str, Any], out: Output) -> None:
     out.table(table)
     for name, shown in (("5.7", activations[:2]), ("5.8", activations)):
         figure, axes = panels(len(shown), 2, height=2.3)
-        for row, activation in enumerate(shown):
-            for layer, panel in enumerate(axes[2 * row : 2 * row + 2]):
+        for place, activation in enumerate(shown):
+            for layer, panel in enumerate(axes[2 * place : 2 * place + 2]):
                 counts = first[activation][layer][0]
-                panel.bar(range(len(counts)), counts, color=COLOURS[row + 1])
+                panel.bar(range(len(counts)), counts, color=COLOURS[place + 1])
                 panel.axhline(float(np.mean(counts)), color="black", linestyle=":", linewidth=1)
                 tallest = max(max(first[other][layer][0]) for other in shown)
                 panel.set(xlabel="Bucket", ylabel="Patches per batch", ylim=(0, 1.05 * tallest))

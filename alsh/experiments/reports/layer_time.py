@@ -38,13 +38,12 @@ def report(record: dict[str, Any], out: Output) -> None:
     table = Table("layer-time", "Time as layers are replaced", labels, [note.format(**settings)])
     for point in sorted(record["points"], key=lambda point: (point["model"], point["threads"])):
         seconds = point["seconds"]
+        gains = {
+            f"speed-up, {m} (x)": speed_up(seconds["dense"], seconds[m]) for m in list(_METHODS)[1:]
+        }
         table.add(
             (point["model"], point["threads"], point["replaced"]),
-            {"dense (s)": median(seconds["dense"])}
-            | {
-                f"speed-up, {m} (x)": speed_up(seconds["dense"], seconds[m])
-                for m in list(_METHODS)[1:]
-            },
+            {"dense (s)": median(seconds["dense"]), **gains},
         )
     out.table(table)
     for number, (model, methods) in _FIGURES.items():

@@ -32,9 +32,9 @@ def named(*keys: str) -> str:
     return ", ".join(NAMES.get(key, key) for key in keys)
 
 
-def style(index: int) -> dict[str, Any]:
+def style(index: int, size: int = 4) -> dict[str, Any]:
     marker = _MARKERS[(index + index // len(COLOURS)) % len(_MARKERS)]
-    return {"color": COLOURS[index % len(COLOURS)], "marker": marker, "markersize": 4}
+    return {"color": COLOURS[index % len(COLOURS)], "marker": marker, "markersize": size}
 
 
 def literal(text: str) -> str:
@@ -55,13 +55,12 @@ def panels(
 
 
 def legend_below(figure: Figure, columns: int = 4) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
-    )
+    place: Any = "outside lower center"  # Matplotlib's type stubs lack it
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
 def plain_ticks(panel: Axes, ticks: Sequence[float] | None = None) -> None:

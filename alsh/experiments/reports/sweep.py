@@ -40,9 +40,7 @@ def report_sweep(jobs: list[dict[str, Any]], folder: Path) -> Table:
             f"{key.rpartition('.')[2]}={value}" for key, value in job["settings"].items()
         )
         label = literal(f"{rank}: {settings}") if rank <= _IN_LEGEND else None
-        panel.plot(
-            time, job["accuracy"], linestyle="", label=label, **style(rank) | {"markersize": 7}
-        )
+        panel.plot(time, job["accuracy"], linestyle="", label=label, **style(rank, 7))
         panel.annotate(
             str(rank), (time, job["accuracy"]), xytext=(5, 4), textcoords="offset points"
         )

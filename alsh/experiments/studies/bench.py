@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from tqdm import tqdm
 
 import alsh
@@ -41,7 +41,7 @@ def measure(setup: Setup) -> dict[str, Any]:
             for count in sorted({min(count, core_count()) for count in settings["threads"]}):
                 with threads(count):
                     peaks = {
-                        method: peak_memory(model, inputs[0], built[method][1])
+                        method: first_call(model, inputs[0], built[method][1])[1]
                         for method, model in models.items()
                     }
                     seconds = interleaved(models, inputs[1:], warm_up=0)
@@ -54,9 +54,9 @@ def measure(setup: Setup) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def peak_memory(
-    model: Callable[[Tensor], object], x: Tensor, resident: float | None
-) -> float | None:
-    """What the model holds, plus the most that one call adds. The call also warms it up."""
-    _, _, added = with_memory(partial(model, x))
-    return None if resident is None or added is None else round(resident + added, 1)
+def first_call(
+    model: Callable[[Any], Any], x: Any, resident: float | None
+) -> tuple[Any, float | None]:
+    """The output, and the peak memory: what the model holds, plus the most that this call adds."""
+    out, _, added = with_memory(partial(model, x))
+    return out, None if resident is None or added is None else round(resident + added, 1)

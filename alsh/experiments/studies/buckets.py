@@ -18,6 +18,7 @@ from alsh.nn.convert import alsh_layers
 
 def training_jobs(setup: Setup) -> list[Pipeline]:
     settings = setup.settings("buckets")
+    bundled = {"data__root": None} if settings["dataset"] == "digits" else {}
     return [
         setup.pipeline(
             settings["overrides"],
@@ -26,6 +27,7 @@ def training_jobs(setup: Setup) -> list[Pipeline]:
             selector="thesis",
             model__activation=activation,
             seed=setup.cfg.seed + trial,
+            **bundled,
         )
         for trial in range(settings["trials"])
         for activation in ACTIVATIONS

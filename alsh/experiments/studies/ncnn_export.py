@@ -16,7 +16,7 @@ def write_ncnn(model: nn.Module, example: Tensor, folder: Path) -> tuple[Path, P
     fused = set()
     for node in list(traced.graph.nodes):
         module = modules.get(node.target) if node.op == "call_module" else None
-        source = node.args[0] if module is not None else None
+        source = node.args[0] if module is not None else node
         fuses = isinstance(module, nn.ReLU) and isinstance(modules.get(source.target), nn.Conv2d)
         if isinstance(module, nn.Identity) or fuses:
             fused |= {source} if fuses else set()

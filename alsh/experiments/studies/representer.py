@@ -62,7 +62,7 @@ def _load(setup: Setup, name: str, spec: dict[str, Any]) -> TabularSet | None:
         return TabularSet("scikit-learn", rows[train], rows[held], names, [])
     path = setup.data_file(*spec["files"])
     test = setup.data_file(*spec.get("test_files", []))
-    return path and load_tabular(path, test, spec["task"], spec.get("label"))
+    return None if path is None else load_tabular(path, test, spec["task"], spec.get("label"))
 
 
 def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
@@ -87,7 +87,8 @@ def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -
         build = partial(sketch_kernel_model, kernel, teacher, x, problem.task, seed=problem.seed)
         return build(rows=rows, columns=columns, refit_steps=refit_steps) if rows > 0 else None
 
-    points, linear = [], problem.linear()
+    points: list[dict[str, Any]] = []
+    linear = problem.linear()
     for reduction in [spec["reduction"], *settings["other_reductions"]]:
         budget = int(size / reduction)
         tried = [

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 import alsh
 from alsh.experiments.errors import UserError
-from alsh.experiments.studies.bench import peak_memory
+from alsh.experiments.studies.bench import first_call
 from alsh.experiments.studies.full_size import full_size_model, full_size_task, weights_note
 from alsh.experiments.studies.peers import Inputs, Peers, Runner
 from alsh.experiments.studies.setup import Setup
@@ -108,14 +108,9 @@ def _compare(
     runners, peaks, errors = {}, {}, {}
     for name, build in builders.items():
         runners[name], resident, _ = with_memory(build)
-        outputs: list[Any] = []
-        peaks[name] = peak_memory(
-            lambda x, n=name, o=outputs: o.append(runners[n](x)), inputs[0], resident
-        )  # type: ignore[misc]
+        out, peaks[name] = first_call(runners[name], inputs[0], resident)
         wanted = expected[name.partition("/")[2]]
-        by_image = (torch.as_tensor(outputs[0][:3]) - wanted).flatten(1).abs().amax(
-            1
-        ) / wanted.abs().max()
+        by_image = (torch.as_tensor(out[:3]) - wanted).flatten(1).abs().amax(1) / wanted.abs().max()
         # The median: rounding can, rarely, tip an image into a neighbouring bucket.
         errors[name] = float(f"{by_image.median():.2g}")
         if not errors[name] < _TOLERANCE:

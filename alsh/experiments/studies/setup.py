@@ -37,7 +37,8 @@ class Setup:
         return remembered(Path(self.cfg.paths.runs) / "studies", [self.cfg.seed, key], work)
 
     def images(self, name: str, size: int) -> ImageSet:
-        return load_images(name, self.cfg.data.root, size, self.cfg.data.download)
+        root = None if name == "digits" else self.cfg.data.root  # the digits are bundled
+        return load_images(name, root, size, self.cfg.data.download)
 
     def data_file(self, *names: str) -> Path | None:
         """A file with one of these names, compressed or not, under the data folder."""

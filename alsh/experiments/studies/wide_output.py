@@ -38,7 +38,7 @@ def compare_at(outputs: int, settings: dict[str, Any], seed: int) -> dict[str, A
     with threads(1):
         seconds = interleaved(steps, timed, warm_up=2)
     x, y = (torch.cat(part) for part in zip(*(next(batches) for _ in range(16)), strict=True))
-    models = {
+    models: dict[str, Callable[[Tensor], Tensor]] = {
         "dense": dense,
         "lsh": sparse.eval(),
         "lsh, all outputs": lambda x: F.linear(x, sparse.weight),

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from alsh.experiments.errors import UserError
 
 _MODES = ("offline", "online", "disabled")
@@ -64,7 +66,7 @@ class Tracker:
             import wandb
 
             drawn = {
-                name: wandb.Histogram(np_histogram=(counts, list(range(len(counts) + 1))))
+                name: wandb.Histogram(np_histogram=(np.array(counts), np.arange(len(counts) + 1)))
                 for name, counts in (histograms or {}).items()
                 if len(counts) <= wandb.Histogram.MAX_LENGTH
             }
