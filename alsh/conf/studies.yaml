@@ -54,7 +54,7 @@ studies:
     keep: 0.5
     calibration_images: 32
     threads: [1, 2]
-    rounds: [[1, 21], [64, 1]]
+    rounds: [[1, 15], [64, 1]]
 
   schedules:
     overrides:
@@ -70,7 +70,6 @@ studies:
       constant, never rehashed: [schedule.gap=2, schedule.update=never]
       constant, lower rate: [schedule.gap=2, retrain.lr=0.0003]
       constant, higher rate: [schedule.gap=2, retrain.lr=0.002]
-      constant, vote: [schedule.gap=2, selector=vote]
   families: { batches: 4, multiprobe: [1, 4] }
   selection: { keep: [0.9, 0.75], retrained_rivals: [fixed] }
   frontier:

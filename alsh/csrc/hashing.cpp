@@ -10,17 +10,15 @@
 namespace alsh {
 namespace {
 
-// Channel means over the cells of adaptive average pooling, as (cells, active channels).
-void pool_cells(const Kernels& kernels, const Images& x, Size image, Size grid, float* means) {
-    for (Size cell = 0; cell < grid * grid; ++cell, means += x.channels) {
-        const Size i = cell / grid, j = cell % grid;
-        const Size top = i * x.height / grid, bottom = divide_up((i + 1) * x.height, grid);
-        const Size left = j * x.width / grid, right = divide_up((j + 1) * x.width, grid);
-        std::fill_n(means, x.channels, 0.f);
-        for (Size y = top; y < bottom; ++y)
-            kernels.add_rows(means, x.pixel(image, y, left), right - left, x.channels);
-        for (Size c = 0; c < x.channels; ++c) means[c] /= (bottom - top) * (right - left);
-    }
+// The channel means over one cell of adaptive average pooling.
+void pool_cell(const Kernels& kernels, const Images& x, Size image, Size cell, Size grid, float* means) {
+    const Size i = cell / grid, j = cell % grid;
+    const Size top = i * x.height / grid, bottom = divide_up((i + 1) * x.height, grid);
+    const Size left = j * x.width / grid, right = divide_up((j + 1) * x.width, grid);
+    std::vector<float> sums(x.channels);  // of its own, so that threads share no cache line
+    for (Size y = top; y < bottom; ++y)
+        kernels.add_rows(sums.data(), x.pixel(image, y, left), right - left, x.channels);
+    for (Size c = 0; c < x.channels; ++c) means[c] = sums[c] / ((bottom - top) * (right - left));
 }
 
 // The best `budget` in rising order. Ties go to the lower index.
@@ -37,16 +35,20 @@ void top_filters(const std::vector<float>& scores, Size budget, std::int64_t* ch
 
 bool select_calibrated(const Kernels& kernels, const Images& x, const IndexList& channels,
                        const CalibratedTables& t, std::int64_t* chosen, Size budget, int threads) {
-    return in_parallel(x.count, threads, [&](Size begin, Size end) {
-        const Size cells = t.grid * t.grid;
-        std::vector<float> means(cells * x.channels), scores(t.filters), projected(t.tables);
+    const Size cells = t.grid * t.grid;
+    std::vector<float> means(x.count * cells * x.channels);
+    const bool pooled = in_parallel(x.count * cells, threads, [&](Size begin, Size end) {
+        for (Size i = begin; i < end; ++i)
+            pool_cell(kernels, x, i / cells, i % cells, t.grid, &means[i * x.channels]);
+    });
+    return pooled && in_parallel(x.count, threads, [&](Size begin, Size end) {
+        std::vector<float> scores(t.filters), projected(t.tables);
         for (Size image = begin; image < end; ++image) {
-            pool_cells(kernels, x, image, t.grid, means.data());
             std::fill(projected.begin(), projected.end(), 0.f);
             for (Size c = 0; c < x.channels; ++c) {
                 const float* planes = t.planes + channels.at(image, c) * cells * t.tables;
                 for (Size cell = 0; cell < cells; ++cell, planes += t.tables) {
-                    const float mean = means[cell * x.channels + c];
+                    const float mean = means[(image * cells + cell) * x.channels + c];
                     for (Size i = 0; i < t.tables; ++i) projected[i] += mean * planes[i];
                 }
             }

@@ -14,11 +14,22 @@ void max_into(float* to, const float* from, Size count) {
 }
 
 void add_rows(float* to, const float* from, Size rows, Size count) {
+    if (count < W && rows >= W) {  // few channels: W rows are a whole number of vectors
+        float folded[W * W] = {};
+        add_rows(folded, from, rows / W, W * count);
+        for (Size i = 0; i < W * count; i += count)
+            for (Size c = 0; c < count; ++c) to[c] += folded[i + c];
+        return add_rows(to, from + rows / W * W * count, rows % W, count);
+    }
     Size i = 0;
     for (; i + W <= count; i += W) {
-        Vec sum = load(to + i);
-        for (Size row = 0; row < rows; ++row) sum += load(from + row * count + i);
-        store(to + i, sum);
+        Vec even = load(to + i), odd = {};
+        Size row = 0;
+        for (; row + 1 < rows; row += 2) {
+            even += load(from + row * count + i);
+            odd += load(from + (row + 1) * count + i);
+        }
+        store(to + i, row < rows ? even + odd + load(from + row * count + i) : even + odd);
     }
     for (; i < count; ++i) {
         float sum = to[i];

@@ -14,7 +14,11 @@ template <class Work>
 PyObject* without_gil(int threads, const Work& work) {
     require(threads >= 1 && threads <= 4096, "threads", "must be from 1 to 4096");
     PyThreadState* state = PyEval_SaveThread();
-    const bool done = work();
+    bool done = false;
+    try {
+        done = work();
+    } catch (const std::bad_alloc&) {  // raised below, once the GIL is back
+    }
     PyEval_RestoreThread(state);
     if (!done) throw std::bad_alloc();
     Py_RETURN_NONE;

@@ -41,29 +41,36 @@ def interleaved(
     candidates: Candidates,
     inputs: Iterable[Any],
     warm_up: int = 1,
-    pause: float = 0,
+    lead_in: float = 0,
     repeat_for: float = 0,
 ) -> dict[str, list[float]]:
     """Seconds for each input after the first `warm_up`. The order rotates from input to input.
 
-    `pause` lets one runtime's threads stop spinning before the next runtime is timed. With
-    `repeat_for`, a call repeats for that many seconds and the mean counts: for calls so short that
-    the cache state left by another candidate would decide their time.
+    For `lead_in` seconds before its turn, a candidate runs untimed on the previous input, so that
+    its threads are awake and those of other runtimes have stopped spinning. With `repeat_for`, the
+    timed call repeats for that long and the mean counts, for calls of microseconds.
     """
     names = list(candidates)
     seconds: dict[str, list[float]] = {name: [] for name in names}
+    previous = None
     for turn, x in enumerate(inputs):
         first = turn % len(names)
         for name in names[first:] + names[:first]:
-            if pause:
-                time.sleep(pause)
-            start, calls, elapsed = time.perf_counter(), 0, 0.0
-            while calls == 0 or elapsed < repeat_for:
-                candidates[name](x)
-                calls, elapsed = calls + 1, time.perf_counter() - start
+            if lead_in and turn:
+                _mean_time(candidates[name], previous, lead_in)
+            elapsed = _mean_time(candidates[name], x, repeat_for)
             if turn >= warm_up:
-                seconds[name].append(float(f"{elapsed / calls:.4g}"))
+                seconds[name].append(float(f"{elapsed:.4g}"))
+        previous = x
     return seconds
+
+
+def _mean_time(call: Callable[[Any], object], x: Any, at_least: float) -> float:
+    start, calls, elapsed = time.perf_counter(), 0, 0.0
+    while calls == 0 or elapsed < at_least:
+        call(x)
+        calls, elapsed = calls + 1, time.perf_counter() - start
+    return elapsed / calls
 
 
 def with_memory(work: Callable[[], T]) -> tuple[T, float | None, float | None]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode
 from tqdm import tqdm
 
 import alsh
@@ -21,7 +22,7 @@ from alsh.experiments.timing import core_count, interleaved, threads, with_memor
 
 PACKAGES = ("onnxruntime", "openvino", "ncnn")
 _TOLERANCE = 1e-3  # of the output's scale; bf16 or fp16 arithmetic would exceed it
-_PAUSE = 0.03
+_LEAD_IN = 0.015
 
 
 def measure(setup: Setup) -> dict[str, Any]:
@@ -43,7 +44,8 @@ def measure(setup: Setup) -> dict[str, Any]:
             "static": _narrowed(dense, example, ours.macs),
             "calibrated": converted,
         }
-        models[name] = {form: alsh.summary(model, example).macs for form, model in forms.items()}
+        models[name] = {form: _dense_macs(forms[form], example) for form in ("dense", "static")}
+        models[name]["calibrated"] = ours.macs
         models[name]["selection"] = sum(layer.selection_macs for layer in ours.layers)
         exports = {form: Peers(forms[form]) for form in ("dense", "static")}
         for size, rounds in tqdm(settings["rounds"], name, unit="batch size", disable=None):
@@ -90,9 +92,15 @@ def _narrowed(dense: nn.Module, example: Tensor, macs: float) -> nn.Module:
                     None if conv.bias is None else nn.Parameter(conv.bias[:filters].clone(), False)
                 )
                 conv.out_channels, conv.in_channels = filters, channels
-        if alsh.summary(model, example, "torch").macs <= macs:
+        if _dense_macs(model, example) <= macs:
             break
     return model
+
+
+def _dense_macs(model: nn.Module, example: Tensor) -> float:
+    with FlopCounterMode(display=False) as counter:
+        copy.deepcopy(model).to("meta")(example.to("meta"))
+    return counter.get_total_flops() / 2
 
 
 def _ours(model: nn.Module, example: Tensor) -> Runner:
@@ -115,9 +123,10 @@ def _compare(
         errors[name] = float(f"{by_image.median():.2g}")
         if not errors[name] < _TOLERANCE:
             raise UserError(f"{name} differs from PyTorch by {errors[name]} of the output's scale")
-    seconds = interleaved(
-        runners, inputs[1:], warm_up=0, pause=_PAUSE if torch.get_num_threads() > 1 else 0
-    )
+    if len(inputs[0][0]) == 1:
+        seconds = interleaved(runners, inputs, lead_in=_LEAD_IN)
+    else:  # long calls need no lead-in, and the check has warmed them up
+        seconds = interleaved(runners, inputs[1:], warm_up=0)
     return {"seconds": seconds, "peak_mb": peaks, "error": errors}
 
 
