@@ -16,7 +16,7 @@ def report(record: dict[str, Any], out: Output) -> None:
         "Whole model, fp32, 224 pixels, width {width}, {weights} weights, every convolution on "
         "vote with keep {keep}, selection included, different images on each call. Speed-ups are "
         "medians of interleaved ratios. This measures time only; Table 5.4 has accuracy. "
-        "dense/torch is `optimize` with nothing pruned: what is gained without selection."
+        "dense/torch is alsh.optimize with nothing pruned: what is gained without selection."
     )
     labels = ("model", "batch", "threads", "method")
     notes = [note.format(**record["settings"]), MEMORY_NOTE]

@@ -31,7 +31,7 @@ def report(record: dict[str, Any], out: Output) -> None:
     settings = record["settings"]
     note = (
         "Medians of {batches} batches of {batch_size} images (the thesis: 20 of 64), at 224 pixels "
-        "and width {width}, with {weights} weights. Algorithm 6 runs through `optimize`, which "
+        "and width {width}, with {weights} weights. Algorithm 6 runs through alsh.optimize, which "
         "also slices the batch and pools before it rectifies; 0 layers shows that part alone."
     )
     labels = ("model", "threads", "layers replaced")

@@ -18,9 +18,13 @@ from alsh.experiments.reports.output import (
 from alsh.experiments.reports.tables import Table, Value
 
 _OURS = "alsh/calibrated"
+_NOISE = (
+    "The runtimes share one process, and what one frees counts in favour of the next, so their "
+    "memory figures can be off by tens of MB."
+)
 _FORMS = {
     "dense": ("dense", COLOURS[7]),
-    "static": ("statically pruned to the same MACs", COLOURS[1]),
+    "static": ("statically pruned, no more MACs", COLOURS[1]),
     "calibrated": ("per-image selection", COLOURS[2]),
 }
 
@@ -32,13 +36,17 @@ def report(record: dict[str, Any], out: Output) -> None:
         "the {backend} back end; calibrated keeps {keep} of each layer's filters, and selection is "
         "included. Every call gets other images, and every runtime's output is checked against "
         "PyTorch. This measures time only; Table 5.4 has accuracy.".format(**settings),
+        "A static model has the widest layers, in multiples of 8, that cost no more MACs.",
         "Timed rounds by batch size: "
         + ", ".join(f"{n} at {size}" for size, n in settings["rounds"])
         + ".",
     ]
     case_labels = ["model", "batch", "threads"]
     details = Table(
-        "runtimes", "Time in each runtime", [*case_labels, "runtime", "form"], [*notes, MEMORY_NOTE]
+        "runtimes",
+        "Time in each runtime",
+        [*case_labels, "runtime", "form"],
+        [*notes, MEMORY_NOTE, _NOISE],
     )
     ratios = Table(
         "runtimes-summary", "Per-image selection against the fastest peers", case_labels, notes
@@ -51,7 +59,7 @@ def report(record: dict[str, Any], out: Output) -> None:
                 {
                     "time per image (ms)": 1e3 * median(times) / case["batch"],
                     "MACs (M)": record["macs"][case["model"]][name.partition("/")[2]] / 1e6,
-                    "peak memory (MB)": case["peak_mb"][name],
+                    "peak memory (MB)": _memory(case["peak_mb"][name]),
                     "error": case["error"][name],
                 },
             )
@@ -71,6 +79,10 @@ def report(record: dict[str, Any], out: Output) -> None:
         figure,
         f"Convolution stacks at 224 pixels, fp32; batch {batch}, threads: {threads}",
     )
+
+
+def _memory(megabytes: float | None) -> Value:
+    return "lost in noise" if megabytes is not None and megabytes <= 0 else megabytes
 
 
 def _first(record: dict[str, Any]) -> tuple[int, int]:

@@ -37,7 +37,7 @@ def measure(setup: Setup) -> dict[str, Any]:
         ]
         kept = sum(row.kept for row in layers) / sum(row.filters for row in layers)
         for size, rounds in tqdm(settings["rounds"], name, unit="batch size", disable=None):
-            inputs = inputs_from(task.test, size, rounds + 1)
+            inputs = inputs_from(task.test, size, rounds * settings["repeats"].get(name, 1) + 1)
             for count in sorted({min(count, core_count()) for count in settings["threads"]}):
                 with threads(count):
                     peaks = {

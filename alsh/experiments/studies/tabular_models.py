@@ -125,18 +125,25 @@ class Problem:
         return self.fit(self.network([width, width]), self.steps, 1e-2, teacher)
 
     def pruned(self, teacher: nn.Module, size: int, rounds: int) -> nn.Module:
-        """Global magnitude pruning of weights and biases, with retraining after each round."""
+        """Pruning by magnitude, as in the paper, or by magnitude within each layer: the better one.
+
+        Plain pruning this severe can empty a whole layer.
+        """
+        return min(
+            (self._prune(teacher, size, rounds, way) for way in (False, True)), key=self.cost
+        )
+
+    def _prune(self, teacher: nn.Module, size: int, rounds: int, by_layer: bool) -> nn.Module:
         model = copy.deepcopy(teacher)
-        targets = [
-            (m, name)
-            for m in model.modules()
-            if isinstance(m, nn.Linear)
-            for name in ("weight", "bias")
-        ]
-        total = left = parameter_count(model)
+        layers = [module for module in model.modules() if isinstance(module, nn.Linear)]
+        *targets, _ = ((layer, name) for layer in layers for name in ("weight", "bias"))
+        total = left = parameter_count(model) - self.outputs  # the last bias always stays
         for done in range(1, rounds + 1):
-            wanted = min(left, round(total * (size / total) ** (done / rounds)))
-            prune.global_unstructured(targets, prune.L1Unstructured, amount=left - wanted)
+            wanted = min(left, round(total * ((size - self.outputs) / total) ** (done / rounds)))
+            scores = {target: getattr(*target).detach().abs() for target in targets}
+            if by_layer:  # a share of the tensor's weight, so that small tensors keep more
+                scores = {target: score / score.norm() for target, score in scores.items()}
+            prune.global_unstructured(targets, prune.L1Unstructured, scores, amount=left - wanted)
             left = wanted
             self.fit(model, max(1, self.steps // 2 // rounds), 3e-3)
         return model
