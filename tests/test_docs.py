@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT
 
 from alsh import cli
-from alsh.experiments.catalog import STUDIES, studies_for
+from alsh.experiments.catalog import THESIS, studies_for
 from alsh.experiments.config import load_config
 from alsh.experiments.reports.build import report_all
 from alsh.experiments.studies.setup import Setup
@@ -69,7 +69,7 @@ def test_links_lead_somewhere_and_figures_match_the_results(page):
             assert shown[0].replace(",", "") == f"{float(measured):.{len(shown[1] or '')}f}", cell
 
 
-@pytest.mark.parametrize(("profile", "studies"), [("cpu", list(STUDIES)), ("thesis", [])])
+@pytest.mark.parametrize(("profile", "studies"), [("cpu", list(THESIS)), ("thesis", [])])
 def test_committed_tables_match_their_records(profile, studies, tmp_path):
     results = ROOT / "results" / profile
     assert set(report_all(results, profile, into=tmp_path, draw=False)) >= set(studies)

@@ -23,12 +23,14 @@ def as_tensors(data: ImageSet) -> tuple[Pair, Pair]:
     return train, test
 
 
-def fit_classifier(model: nn.Module, train: Pair, epochs: int, **options: Any) -> nn.Module:
+def fit_classifier(
+    model: nn.Module, train: Pair, epochs: int, groups: Any = None, **options: Any
+) -> nn.Module:
     x, y = train
     model.train()
     steps = epochs * math.ceil(len(x) / BATCH_SIZE)
     minimise(
-        model.parameters(),
+        groups or model.parameters(),
         lambda rows: F.cross_entropy(model(x[rows]), y[rows]),
         len(x),
         steps=steps,

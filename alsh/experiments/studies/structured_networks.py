@@ -18,7 +18,8 @@ from alsh.experiments.studies.small_models import (
 )
 from alsh.experiments.timing import interleaved, threads
 
-_RATES = {"dense": 0.003, "structured": 0.03}  # its parameters are of size 1, not 1 / sqrt(n)
+_LAYERS = ("dense", "structured")
+_RATE, _DIAGONAL_RATE = 0.003, 0.03  # a diagonal's entries are of size 1, not 1 / sqrt(n)
 
 
 def measure(setup: Setup) -> dict[str, Any]:
@@ -28,9 +29,12 @@ def measure(setup: Setup) -> dict[str, Any]:
 
     def error(network: str, hidden: int, layer: str) -> float:
         model = _network(network, hidden, layer, seed)
-        return 100 - accuracy(
-            fit_classifier(model, train, settings["epochs"], lr=_RATES[layer], seed=seed), test
-        )
+        groups = [
+            {"params": [values], "lr": _DIAGONAL_RATE if ".projection." in name else _RATE}
+            for name, values in model.named_parameters()
+        ]
+        fit_classifier(model, train, settings["epochs"], groups, lr=_RATE, seed=seed)
+        return 100 - accuracy(model, test)
 
     points = []
     for network, hidden in tqdm(
@@ -39,9 +43,9 @@ def measure(setup: Setup) -> dict[str, Any]:
         key = ["structured-networks", data.digest, settings["epochs"], network, hidden]
         errors = {
             layer: setup.remembered([*key, layer], partial(error, network, hidden, layer))
-            for layer in _RATES
+            for layer in _LAYERS
         }
-        models = {layer: _network(network, hidden, layer, seed).eval() for layer in _RATES}
+        models = {layer: _network(network, hidden, layer, seed).eval() for layer in _LAYERS}
         with threads(1):
             seconds = interleaved(models, test[0][:32].split(1), repeat_for=0.001)
         sizes = {layer: parameter_count(model) for layer, model in models.items()}
