@@ -33,4 +33,6 @@ def report(record: dict[str, Any], out: Output) -> None:
     for panel, (name, run) in zip(axes, variants.items(), strict=False):
         draw_losses(panel, {name: run})
         panel.set(title=literal(name), ylim=(0, highest))
+    for spare in axes[len(variants) :]:
+        spare.remove()
     out.figure("schedules", figure, "Training loss by schedule (triangles: a layer is replaced)")
