@@ -91,6 +91,6 @@ def _draw(results: dict[str, Any], out: Output) -> None:
             else "Accuracy (0 to 1)"
         )
         panel.set(xlabel="Less memory than the network (x)", ylabel=label, title=literal(name))
-        plain_ticks(panel, [round(reduction) for reduction in reductions])
+        plain_ticks(panel)
     legend_below(figure)
     out.figure("representer", figure, "Held-out score against memory")
