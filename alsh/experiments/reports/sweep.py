@@ -40,22 +40,21 @@ def report_sweep(jobs: list[dict[str, Any]], folder: Path) -> Table:
             f"{key.rpartition('.')[2]}={value}" for key, value in job["settings"].items()
         )
         label = literal(f"{rank}: {settings}") if rank <= _IN_LEGEND else None
-        panel.plot(time, job["accuracy"], linestyle="", label=label, **style(rank, 7))
-        panel.annotate(
-            str(rank), (time, job["accuracy"]), xytext=(5, 4), textcoords="offset points"
-        )
+        # Jobs are timed at different moments, so only their ratios to dense can be compared.
+        point = (1 / speed_up(job["dense_seconds"], job["seconds"]), job["accuracy"])
+        panel.plot(*point, linestyle="", label=label, **style(rank, 7))
+        panel.annotate(str(rank), point, xytext=(5, 4), textcoords="offset points")
     for number, job in enumerate((job for job in jobs if "error" in job), start=1):
         table.add([f"failed {number}", *job["settings"].values()], {"accuracy (%)": None})
         table.notes.append(f"Failed {number}: {job['error']}")
     out = Output(folder)
     out.table(table)
     if done:
-        dense_time = 1e3 * median(done[0]["dense_seconds"])
-        panel.plot(
-            dense_time, done[0]["dense_accuracy"], "k*", markersize=11, label="dense PyTorch"
-        )
+        panel.plot(1, done[0]["dense_accuracy"], "k*", markersize=11, label="dense PyTorch")
         panel.set(
-            xlabel="Time per batch of 64 (ms)", ylabel="Validation accuracy (%)", xlim=(0, None)
+            xlabel="Time per batch of 64 (x dense PyTorch)",
+            ylabel="Validation accuracy (%)",
+            xlim=(0, None),
         )
         legend_below(figure, 2)
         out.figure("sweep", figure, "Accuracy against time")
