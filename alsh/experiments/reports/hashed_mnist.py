@@ -13,7 +13,7 @@ def report(record: dict[str, Any], out: Output) -> None:
     table = Table.from_paper(
         "hashed-mnist",
         f"Test accuracy in percent on {named(settings['dataset'])}, after {settings['epochs']} epochs "
-        "of Adam at batch 128, one run per cell. The convolutions have 16 and 32 filters.",
+        "of Adam at batch 128, one run per cell. The convolutions have 32 filters each.",
         "No gradient passes the sign, so they keep their random weights. The straight-through "
         "column is the extended circulant pipeline with a gradient, and is not in the mean.",
     )

@@ -71,10 +71,10 @@ def measure(setup: Setup) -> dict[str, Any]:
 def _convolutions(seed: int) -> nn.Module:
     torch.manual_seed(seed)
     layers = nn.Sequential(
-        nn.Conv2d(1, 16, 3, padding=1),
+        nn.Conv2d(1, 32, 3, padding=1),
         nn.MaxPool2d(2),
         nn.ReLU(),
-        nn.Conv2d(16, 32, 3, padding=1),
+        nn.Conv2d(32, 32, 3, padding=1),
         nn.MaxPool2d(2),
         nn.ReLU(),
         nn.Flatten(),
