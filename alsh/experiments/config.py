@@ -3,7 +3,7 @@
 import copy
 import difflib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from importlib.resources import files
@@ -27,6 +27,11 @@ def plain(node: Any) -> Any:
 
 def choices(group: str) -> list[str]:
     return sorted(f.name.removesuffix(".yaml") for f in (files("alsh.conf") / group).iterdir())
+
+
+def by_key(overrides: Iterable[str]) -> dict[str, str]:
+    """Each override's value as written. The last one for a key wins."""
+    return dict(override.partition("=")[::2] for override in overrides)
 
 
 def quoted(text: object) -> str:
@@ -55,7 +60,7 @@ def with_data(overrides: Sequence[str], root: str) -> list[str]:
     from alsh.experiments.data.load import kind_of
 
     overrides = [*overrides, f"data.root={quoted(root)}"]
-    named = dict(override.partition("=")[::2] for override in overrides)
+    named = by_key(overrides)
     if "data" not in named and named.get("profile", "quick") == "quick":
         kind = kind_of(Path(root).expanduser())
         if kind in choices("data"):

@@ -14,7 +14,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
-from alsh.experiments.config import load_config, plain, quoted
+from alsh.experiments.config import by_key, load_config, plain, quoted
 from alsh.experiments.errors import UserError
 from alsh.experiments.reports.sweep import report_sweep
 from alsh.experiments.storage import fingerprint, read_record, remembered, write_record
@@ -119,7 +119,7 @@ def _new_folder(cfg: DictConfig, kind: str) -> Path:
 
 
 def _hydra_job(cfg: DictConfig) -> None:
-    given = dict(override.partition("=")[::2] for override in HydraConfig.get().overrides.task)
+    given = by_key(HydraConfig.get().overrides.task)
     _run_job(
         cfg, {key: given[key] for key in cfg.swept}, Path(HydraConfig.get().runtime.output_dir)
     )

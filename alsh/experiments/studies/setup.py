@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from alsh.experiments.config import GROUPS, choices, load_config, plain
+from alsh.experiments.config import GROUPS, by_key, choices, load_config, plain
 from alsh.experiments.data.images import ImageSet
 from alsh.experiments.data.load import DEFAULT_ROOT, load_images
 from alsh.experiments.data.sources import file_entry
@@ -19,7 +19,7 @@ from alsh.experiments.training.pipeline import Pipeline
 class Setup:
     def __init__(self, overrides: Sequence[str]) -> None:
         self.overrides = list(overrides)
-        self.named = dict(o.partition("=")[::2] for o in overrides if o.partition("=")[0] in GROUPS)
+        self.named = {key: value for key, value in by_key(overrides).items() if key in GROUPS}
         for group in ("model", "selector"):
             valid = set().union(*(_keys(group, option) for option in choices(group)))
             for override in overrides:
@@ -64,7 +64,7 @@ class Setup:
         A model's or selector's setting applies only where that model or selector has it.
         """
         forced = [f"{key.replace('__', '.')}={_as_override(value)}" for key, value in fixed.items()]
-        merged = dict(o.partition("=")[::2] for o in [*defaults, *self.overrides, *forced])
+        merged = by_key([*defaults, *self.overrides, *forced])
         overrides = [
             key if key.startswith("~") else f"{key}={value}" for key, value in merged.items()
         ]
