@@ -125,7 +125,9 @@ class _Recorder:
             active = (layer.active_share or 0) * row.filters
             row.kept += active * share
             row.macs += x.data.numel() * active / self.images
-            row.selection_macs += x.data.numel() * layer.hash.projection.out_features / self.images
+            row.selection_macs += (
+                x.data.numel() / layer.in_features * layer.hashing_macs / self.images
+            )
         else:
             row.kept = row.filters
             row.macs += x.data.numel() * row.filters / self.images

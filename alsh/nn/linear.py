@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterable
 from typing import Any, cast
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from alsh._checks import check_int, check_real
 from alsh._versioning import stamp_version
 from alsh.hashing.families import SignHash
+from alsh.hashing.subspace import Subspace
 from alsh.hashing.tables import Pairs, Tables
 from alsh.nn.sampled_linear import SampledLinear
 from alsh.nn.selectors.base import budget
@@ -22,6 +24,9 @@ class LSHLinear(nn.Linear):
     the labels in training, and always includes them. In training the neurons are rehashed after
     `rehash_after` calls, and then at intervals that grow by the factor `rehash_growth`. With
     `sparse=True` the gradients are sparse, for SGD without momentum, Adagrad or SparseAdam.
+
+    With `rank`, inputs and neurons are hashed in that many dimensions, which are fitted to the
+    latest training inputs at each rehash. Without it they are hashed whole, as in SLIDE.
     """
 
     codes: Tensor
@@ -62,6 +67,7 @@ class LSHLinear(nn.Linear):
         keep: float = 0.1,
         tables: int = 32,
         bits: int | None = None,
+        rank: int | None = None,
         output: bool = False,
         sparse: bool = False,
         rehash_after: int = 20,
@@ -79,8 +85,12 @@ class LSHLinear(nn.Linear):
         seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
         self.keep, self.output, self.sparse = keep, output, sparse
         self.rehash_after, self.rehash_growth = rehash_after, rehash_growth
-        self.hash = SignHash(self.in_features, bits, tables, projection=projection, seed=seed)
-        self.hash.to(self.weight.device, self.weight.dtype)
+        self.subspace = None if rank is None else Subspace(self.in_features, rank, seed)
+        self.hash = SignHash(
+            rank or self.in_features, bits, tables, projection=projection, seed=seed
+        )
+        for part in self.children():
+            part.to(self.weight.device, self.weight.dtype)
         self.register_buffer(
             "codes", self.weight.new_zeros(self.out_features, tables, dtype=torch.int32)
         )
@@ -96,17 +106,32 @@ class LSHLinear(nn.Linear):
         self.update_tables()
 
     @torch.no_grad()
-    def update_tables(self) -> None:
-        """Rehash every neuron now."""
+    def update_tables(self, examples: Tensor | None = None) -> None:
+        """Rehash every neuron now. A layer with a `rank` can be given inputs to fit it to."""
+        if examples is not None:
+            if self.subspace is None:
+                raise ValueError("only a layer with a rank uses examples; leave them out")
+            self.subspace.remember(self._rows(examples))
         self._tables: Tables | None = None
-        if not self.weight.is_meta:
+        if self.weight.is_meta:
+            return
+        with torch.autocast(self.weight.device.type, enabled=False):
             # Centring evens out the buckets, and leaves each input's ranking of the neurons alone.
             centre = self.weight.mean(0)
-            self.codes.copy_(
-                torch.cat([self.hash(rows - centre) for rows in self.weight.split(2048)])
-            )
+            parts: Iterable[Tensor]
+            if self.subspace is None:
+                parts = (rows - centre for rows in self.weight.split(2048))
+            else:
+                parts = self.subspace.fit(self.weight - centre).split(2048)
+            self.codes.copy_(torch.cat([self.hash(rows) for rows in parts]))
+        self.norm_rank.copy_(self.weight.norm(dim=1).argsort(stable=True).argsort() + 1)
 
-            self.norm_rank.copy_(self.weight.norm(dim=1).argsort(stable=True).argsort() + 1)
+    @property
+    def hashing_macs(self) -> int:
+        """For one input, counting a structured projection as dense."""
+        planes = self.hash.projection
+        mapping = 0 if self.subspace is None else self.subspace.query_map.numel()
+        return mapping + planes.in_features * planes.out_features
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
@@ -137,7 +162,8 @@ class LSHLinear(nn.Linear):
             self._tables = tables = Tables(self.codes.long(), self.hash.buckets)
         crowded = 4 * math.ceil(self.out_features / self.hash.buckets) + count // self.hash.tables
         turn = int(self.schedule[0]) if self.training else 0  # a crowded bucket's members rotate
-        pairs, votes = tables.look_up(self.hash(x).unsqueeze(-1), crowded, turn)
+        codes = self.hash(x if self.subspace is None else self.subspace(x))
+        pairs, votes = tables.look_up(codes.unsqueeze(-1), crowded, turn)
         rank = votes * self.out_features + self.norm_rank.index_select(0, pairs.item)
         lowest = pairs.padded(rank, 0, count).topk(count, sorted=False).values.amin(1)
         kept = (rank >= lowest.index_select(0, pairs.query)).nonzero()[:, 0]
@@ -146,21 +172,26 @@ class LSHLinear(nn.Linear):
     def _sparse_forward(
         self, input: Tensor, labels: Tensor | None, with_labels: bool = False
     ) -> tuple[Pairs, Tensor]:
-        if input.dim() == 0 or input.shape[-1] != self.in_features:
-            raise ValueError(
-                f"expected input of shape (..., {self.in_features}), not {tuple(input.shape)}"
-            )
-        device = input.device.type
-        x = input.reshape(-1, self.in_features).contiguous()
+        device, x = input.device.type, self._rows(input)
         x = x.to(self.weight.dtype) if torch.is_autocast_enabled(device) else x
         with torch.autocast(device, enabled=False):
             if self.training:
                 self._count_call()
+                # After the rehash, which under DistributedDataParallel then sees shared rows only.
+                if self.subspace is not None:
+                    self.subspace.remember(x)
             pairs = self.select(x)
             if with_labels or (self.training and (self.output or labels is not None)):
                 pairs = self._including(pairs, labels)
             self.active_share = len(pairs.item) / max(1, len(x) * self.out_features)
             return pairs, SampledLinear.apply(x, self.weight, self.bias, pairs, self.sparse)
+
+    def _rows(self, input: Tensor) -> Tensor:
+        if input.dim() == 0 or input.shape[-1] != self.in_features:
+            raise ValueError(
+                f"expected input of shape (..., {self.in_features}), not {tuple(input.shape)}"
+            )
+        return input.reshape(-1, self.in_features).contiguous()
 
     def _count_call(self) -> None:
         calls, due, done = self.schedule.tolist()
@@ -189,7 +220,9 @@ class LSHLinear(nn.Linear):
         )
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, keep={self.keep}, bits={self.hash.bits}, tables={self.hash.tables}"
+        rank = "" if self.subspace is None else f", rank={len(self.subspace.query_map)}"
+        tables = f"bits={self.hash.bits}, tables={self.hash.tables}"
+        return f"{super().extra_repr()}, keep={self.keep}, {tables}{rank}"
 
 
 def _forget_tables(layer: LSHLinear, _: object) -> None:

@@ -76,3 +76,58 @@ def test_it_stands_in_for_linear():
     assert layer.bfloat16()(x.bfloat16()).dtype == torch.bfloat16
     whole = LSHLinear(8, 5, keep=1.0)
     torch.testing.assert_close(whole(x), F.linear(x, whole.weight, whole.bias))
+
+
+def low_rank_inputs(count, features=400, rank=6):
+    basis = torch.randn(rank, features, generator=torch.Generator().manual_seed(0))
+    return torch.randn(count, rank) @ basis
+
+
+@pytest.mark.parametrize("by_training", [False, True])
+def test_a_fitted_subspace_finds_the_neurons_that_whole_vectors_miss(by_training):
+    dense, x = nn.Linear(400, 1000, bias=False), low_rank_inputs(50)
+    whole, fitted = (LSHLinear.from_linear(dense, rank=rank, seed=0) for rank in (None, 6))
+    if by_training:
+        for _ in range(21):
+            fitted(low_rank_inputs(16))
+    else:
+        fitted.update_tables(low_rank_inputs(300))
+    top = dense(x).topk(50).indices
+    recall = [mask_of(layer.eval(), x).gather(1, top).float().mean() for layer in (whole, fitted)]
+    assert recall[1] > 3 * recall[0] > 0.3  # chance is 0.1
+    torch.testing.assert_close(fitted(x), dense(x) * mask_of(fitted, x))
+
+
+def test_a_subspace_is_saved_and_learns_only_in_training():
+    layer, other = (LSHLinear(400, 200, rank=6, rehash_after=2, seed=seed) for seed in (0, 1))
+    for _ in range(4):
+        layer(low_rank_inputs(40))
+    other.load_state_dict(layer.state_dict())
+    other.eval()(low_rank_inputs(300))
+    other.train()
+    for _ in range(4):  # through the next rehash
+        x = low_rank_inputs(40)
+        assert torch.equal(layer(x), other(x))
+
+
+@pytest.mark.parametrize("value", [0.0, torch.nan, torch.inf])
+def test_a_subspace_survives_degenerate_batches(value):
+    layer = LSHLinear(8, 64, rank=4, rehash_after=1, rehash_growth=1)
+    for _ in range(3):
+        layer(torch.full((300, 8), value))
+    assert all(buffer.isfinite().all() for buffer in layer.buffers())
+    for _ in range(2):
+        x = torch.randn(300, 8)
+        layer(x)
+    top = F.linear(x, layer.weight).argmax(1, keepdim=True)
+    assert mask_of(layer, x).gather(1, top).float().mean() > 0.3
+    assert layer.bfloat16()(x.bfloat16()).isfinite().all()
+
+
+def test_bad_subspace_settings_are_named():
+    with pytest.raises(ValueError, match="rank"):
+        LSHLinear(8, 64, rank=9)
+    with pytest.raises(ValueError, match="only a layer with a rank"):
+        LSHLinear(8, 64).update_tables(torch.randn(5, 8))
+    with pytest.raises(ValueError, match=r"shape \(\.\.\., 8\)"):
+        LSHLinear(8, 64, rank=4).update_tables(torch.randn(5, 7))
