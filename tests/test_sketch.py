@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from sklearn.linear_model import Ridge
 from torch import nn
 
 from alsh.hashing import L2Hash, SignHash
@@ -100,3 +101,28 @@ def test_one_call_imitates_the_teacher_and_survives_saving(task, outputs, tmp_pa
     sketch.save(tmp_path / "sketch")
     assert torch.equal(RepresenterSketch.load(tmp_path / "sketch")(held_out), sketch(held_out))
     assert (tmp_path / "sketch").stat().st_size < 4 * sketch.size + 2500
+
+
+def test_a_regression_refit_is_ridge_regression_on_the_slots():
+    x = torch.randn(300, 3)
+
+    def teacher(rows):
+        return torch.stack([rows[:, 0].sin(), rows[:, 1] * rows[:, 2]], 1)
+
+    first, refitted = (
+        distill(teacher, x, "regression", rows=20, columns=4, steps=20, refit_steps=steps)
+        for steps in (0, 1)
+    )
+    hits = torch.zeros(300, 80).scatter_(1, first.slots(x), 1.0)
+    ridge = Ridge(3.0, fit_intercept=False).fit(hits.double(), (teacher(x) - first(x)).double())
+    expected = first(x) + torch.from_numpy(ridge.predict(hits.double())).float()
+    torch.testing.assert_close(refitted(x), expected, atol=1e-4, rtol=0)
+
+
+def test_a_regression_sketch_too_large_to_solve_is_trained():
+    teacher, x = nn.Linear(3, 1), torch.randn(300, 3)
+    first, refitted = (
+        distill(teacher, x, "regression", rows=600, columns=8, steps=5, refit_steps=steps)
+        for steps in (0, 40)
+    )
+    assert (refitted(x) - teacher(x)).std() < 0.7 * (first(x) - teacher(x)).std()

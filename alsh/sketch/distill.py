@@ -17,6 +17,8 @@ from alsh.sketch.representer import TASKS, RepresenterSketch
 Teacher = Callable[[Tensor], Any]
 
 _MOST_REFIT_ROWS = 100_000
+_MOST_SOLVED_COUNTERS = 4096
+_PRIOR_ROWS = 3.0  # a counter needs about this many rows to move from its first value
 
 
 def distill(
@@ -97,7 +99,8 @@ def sketch_kernel_model(
 ) -> RepresenterSketch:
     """Algorithm 1, then `refit_steps` of training the counters themselves against the teacher.
 
-    The refit is not in the paper. It takes out most of the noise of having few rows.
+    The refit is not in the paper. It takes out most of the noise of having few rows. For a small
+    regression sketch it is solved exactly, whatever the number of steps above 0.
     """
     check_int("refit_steps", refit_steps, 0)
     check_int("rows", rows, 1)
@@ -130,9 +133,31 @@ def _refit(sketch: RepresenterSketch, x: Tensor, targets: Tensor, steps: int, se
     chosen = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))[
         :_MOST_REFIT_ROWS
     ]
-    scale = feature_scale(targets) if sketch.task == "regression" else torch.ones(1)
     slots = torch.cat([sketch.slots(x[part]).int() for part in chosen.split(4096)])
-    wanted, counters = targets[chosen] / scale, nn.Parameter(sketch.counters.flatten(0, 1) / scale)
+    if sketch.task == "regression" and sketch.counters[..., 0].numel() <= _MOST_SOLVED_COUNTERS:
+        _solve_counters(sketch.counters, slots, targets[chosen])
+    else:
+        _train_counters(sketch, slots, targets[chosen], steps, seed)
+
+
+def _solve_counters(counters: Tensor, slots: Tensor, targets: Tensor) -> None:
+    """Ridge regression of what the counters miss on the slots that each input reads."""
+    flat = counters.flatten(0, 1)
+    missed = targets - F.embedding_bag(slots, flat, mode="mean")
+    gram = _PRIOR_ROWS * torch.eye(len(flat), dtype=torch.float64)
+    moments = torch.zeros_like(flat, dtype=torch.float64)
+    for some, errors in zip(slots.split(4096), missed.split(4096), strict=True):
+        hits = torch.zeros(len(some), len(flat)).scatter_(1, some.long(), 1.0)
+        gram += hits.T @ hits
+        moments += hits.T @ errors
+    counters += len(counters) * torch.linalg.solve(gram, moments).view_as(counters)
+
+
+def _train_counters(
+    sketch: RepresenterSketch, slots: Tensor, targets: Tensor, steps: int, seed: int
+) -> None:
+    scale = feature_scale(targets) if sketch.task == "regression" else torch.ones(1)
+    wanted, counters = targets / scale, nn.Parameter(sketch.counters.flatten(0, 1) / scale)
 
     def loss(batch: Tensor) -> Tensor:
         outputs = (
@@ -141,7 +166,7 @@ def _refit(sketch: RepresenterSketch, x: Tensor, targets: Tensor, steps: int, se
         return imitation_loss(outputs, wanted[batch], sketch.task)
 
     lr = 0.1 if sketch.task == "regression" else 1.0
-    minimise([counters], loss, len(chosen), steps=steps, lr=lr, batch_size=256, seed=seed)
+    minimise([counters], loss, len(slots), steps=steps, lr=lr, batch_size=256, seed=seed)
     sketch.counters.copy_((counters.detach() * scale).view_as(sketch.counters))
 
 
