@@ -79,12 +79,13 @@ studies:
     seeds: 3
     timed_batches: 7
     baseline_epochs: 12
-    images: 8000
+    epochs: 6
+    images: 12000 # per epoch of retraining
     overrides:
       - model.width=0.25
       - baseline.epochs=${studies.frontier.baseline_epochs}
       - retrain.epoch_images=${studies.frontier.images}
-      - schedule.post_epochs=2
+      - schedule.post_epochs=${studies.frontier.epochs}
       - schedule.update=never
       - schedule.calibration_images=2048
     tuned: # with retraining only
@@ -126,7 +127,13 @@ studies:
 
   lsh_search: { dataset: cifar10, side: 8, queries: 1000, tables: 16, extra_bits: 0, probes: [1, 4, 16, 48] }
   lsh_linear:
-    mlp: { dataset: mnist, hidden: 1000, keep: 0.1, epochs: 5, lr: 0.003 }
+    mlp:
+      dataset: mnist
+      hidden: 1000
+      keep: 0.1
+      epochs: 5
+      lr: 0.003
+      layer: { rank: 32, tables: 128, bits: 5 }
     wide:
       outputs: [1000, 3000, 10000, 30000, 100000]
       features: 128
@@ -141,7 +148,8 @@ studies:
     datasets: [adult, phishing, skin, abalone, susy, yearmsd]
     steps: 1200
     other_reductions: [20, 200] # for the figure
-    candidates: # the one that validates best is scored
+    candidates: # the one closest to the network on the validation rows is scored
+      - { kernel: { dimension: 4, bits: 1, width: 0.5 }, columns: 6 }
       - { kernel: { dimension: 4, bits: 1, width: 1.0 }, columns: 8 }
       - { kernel: { dimension: 8, bits: 2, width: 2.0 }, columns: 16 }
     own: # set path to study your own LIBSVM or CSV file instead

@@ -27,7 +27,7 @@ studies:
     peers: [pytorch, onnxruntime, openvino, ncnn]
     rounds: [[1, 11]]
     calibration_images: 16
-  frontier: { keep: [0.75, 0.5], seeds: 1, baseline_epochs: 5, images: 2000 }
+  frontier: { keep: [0.75, 0.5], seeds: 1, baseline_epochs: 5, epochs: 2, images: 2000 }
   hashed_mnist: { dataset: digits, epochs: 5, straight_through_sizes: [49] }
   spinner_speed: { powers: [9, 10, 11, 12] }
   cross_polytope: { runs: 10, pairs: 2000 }

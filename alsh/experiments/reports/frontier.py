@@ -22,7 +22,7 @@ def report(record: dict[str, Any], out: Output) -> None:
     notes = [
         f"Quarter-width VGG-11 on {named(settings['dataset'])}, all layers but the first pruned. "
         f"Means and standard deviations over {settings['seeds']} seeds, each with its own dense model. "
-        f"Retraining is the same for all methods, and short: 2 epochs of {settings['images']} images.",
+        f"Retraining is the same for all methods, and short: {settings['epochs']} epochs of {settings['images']:,} images.",
         f"Time is per image at batch 64 on one thread, through the {settings['backend']} back end, for "
         "the first seed's models. thesis has no budget, so its probes are set to aim at keep. "
         "oracle's MACs and time include running every filter to choose.",

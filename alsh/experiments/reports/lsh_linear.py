@@ -18,13 +18,21 @@ from alsh.experiments.reports.tables import Table
 def report(record: dict[str, Any], out: Output) -> None:
     mlp = record["settings"]["mlp"]
     note = (
-        f"{named(mlp['dataset'])}, one hidden layer of {mlp['hidden']}, {mlp['epochs']} epochs, one run "
-        "each. The sparse layers are sparse in training and in testing."
-    )
+        "{data}, one hidden layer of {hidden}, {epochs} epochs, one run "
+        "each. The sparse layers are sparse in training and in testing. lsh has {tables} tables of "
+        "{bits} bits in a fitted subspace of rank {rank}; without the subspace the same number "
+        "hash whole inputs, as SLIDE does. MACs are the hidden layer's, for one image."
+    ).format(data=named(mlp["dataset"]), **mlp, **mlp["layer"])
     table = Table("lsh-linear", "An MLP with a sparse hidden layer", ["method"], [note])
     for method, run in record["mlp"].items():
         table.add(
-            [method], {"accuracy (%)": run["accuracy"], "neurons active (%)": 100 * run["active"]}
+            [method],
+            {
+                "accuracy (%)": run["accuracy"],
+                "neurons active (%)": 100 * run["active"],
+                "neuron MACs (thousands)": 784 * mlp["hidden"] * run["active"] / 1e3,
+                "hashing MACs (thousands)": run["hashing_macs"] / 1e3,
+            },
         )
     out.table(table)
     _wide(record, out)

@@ -55,8 +55,9 @@ def _mlp(setup: Setup, settings: dict[str, Any]) -> dict[str, Any]:
         torch.manual_seed(setup.cfg.seed)
         hidden = nn.Linear(784, settings["hidden"])
         if method != "dense":
-            kind = alsh.LSHLinear if method == "lsh" else RandomlySampled
-            hidden = kind.from_linear(hidden, keep=settings["keep"], seed=setup.cfg.seed)
+            kind = RandomlySampled if method == "random" else alsh.LSHLinear
+            layer = settings["layer"] | ({} if method == "lsh" else {"rank": None})
+            hidden = kind.from_linear(hidden, keep=settings["keep"], seed=setup.cfg.seed, **layer)
         model = nn.Sequential(hidden, nn.ReLU(), nn.Linear(settings["hidden"], 10))
         fit_classifier(
             model,
@@ -66,11 +67,15 @@ def _mlp(setup: Setup, settings: dict[str, Any]) -> dict[str, Any]:
             seed=setup.cfg.seed,
         )
         score = accuracy(model, (test_x.flatten(1) - mean, test_y))
-        return {"accuracy": score, "active": getattr(hidden, "active_share", 1.0)}
+        return {
+            "accuracy": score,
+            "active": getattr(hidden, "active_share", 1.0),
+            "hashing_macs": hidden.hashing_macs if type(hidden) is alsh.LSHLinear else 0,
+        }
 
     return {
         method: setup.remembered(["lsh-mlp", data.digest, settings, method], partial(run, method))
-        for method in ("dense", "lsh", "random")
+        for method in ("dense", "lsh", "lsh, no subspace", "random")
     }
 
 

@@ -100,7 +100,7 @@ def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -
             continue
         if not tried:
             raise UserError(f"{budget} numbers are too few for a sketch; lower the reduction")
-        best, kernel = min(tried, key=lambda pair: problem.cost(pair[0]))
+        best, kernel = min(tried, key=lambda pair: problem.imitation_cost(pair[0], teacher))
         as_built = sketch(kernel, best.counters.shape[1], budget, 0)
         assert as_built is not None
         models: dict[str, nn.Module] = {

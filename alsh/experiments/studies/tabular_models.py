@@ -11,7 +11,7 @@ from torch.nn.utils import prune
 
 from alsh._training import minimise
 from alsh.experiments.data.tabular import Rows, TabularSet
-from alsh.experiments.studies.small_models import parameter_count
+from alsh.experiments.studies.small_models import outputs, parameter_count
 from alsh.sketch.distill import feature_scale, imitation_loss
 from alsh.sketch.representer import decide
 
@@ -68,6 +68,14 @@ class Problem:
         score = self.score(model, self.validation)
         return score if self.task == "regression" else -score
 
+    @torch.no_grad()
+    def imitation_cost(self, model: nn.Module, teacher: nn.Module) -> float:
+        """On the validation rows. Free of the labels' noise, so it tells close models apart."""
+        ours, theirs = (outputs(m, self.validation[0]) for m in (model, teacher))
+        if self.task == "regression":
+            return float(F.l1_loss(ours, theirs))
+        return float(imitation_loss(ours, theirs, self.task))
+
     def network(self, hidden: list[int]) -> nn.Module:
         torch.manual_seed(self.seed)
         sizes = [self.train[0].shape[1], *hidden, self.outputs]
@@ -104,9 +112,9 @@ class Problem:
         return model
 
     def teacher(self, hidden: list[int]) -> nn.Module:
-        """Trained for a short or a long time, whichever validates better."""
+        """Trained for a short, a middling or a long time, whichever validates better."""
         return min(
-            (self.fit(self.network(hidden), max(1, self.steps // n), 2e-3) for n in (8, 1)),
+            (self.fit(self.network(hidden), max(1, self.steps // n), 2e-3) for n in (8, 3, 1)),
             key=self.cost,
         )
 
