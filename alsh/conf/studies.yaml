@@ -21,8 +21,11 @@ studies:
         - schedule.gap=0
         - schedule.post_epochs=${studies.deep_replacement.epochs.alexnet}
       calibrated-vgg11:
-        - selector.keep=[0.69,0.625,0.53,0.44,0.375,0.3,0.33]
-        - selector.core=[1,1,1,0.75,0.5,0.25,0]
+        - selector.keep=[0.625,0.625,0.56,0.56,0.53,0.47,0.53,0.625]
+        - selector.core=[1,1,0.9,0.75,0.5,0.25,0,0]
+        - selector.tables=[16,16,24,32,48,48,48,48]
+        - schedule.replacements=8
+        - schedule.refit=true
         - schedule.gap=0
         - schedule.post_epochs=${studies.deep_replacement.epochs.vgg11}
     epochs: { alexnet: 16, vgg11: 22 } # as many in all as the other selectors get
@@ -72,7 +75,7 @@ studies:
       constant, lower rate: [schedule.gap=2, retrain.lr=0.0003]
       constant, higher rate: [schedule.gap=2, retrain.lr=0.002]
   families: { batches: 4, multiprobe: [1, 4] }
-  selection: { keep: [0.9, 0.75], retrained_rivals: [fixed] }
+  selection: { keep: [0.9, 0.75], retrained_rivals: [fixed, l1, torch-pruning] }
   frontier:
     methods: [thesis, vote, calibrated, l1, random, oracle, fixed, torch-pruning]
     keep: [0.9, 0.75, 0.5]
@@ -89,7 +92,10 @@ studies:
       - schedule.update=never
       - schedule.calibration_images=2048
     tuned: # with retraining only
-      calibrated: ["selector.core=[1,1,1,0.75,0.5,0.25,0]"]
+      calibrated:
+        - selector.core=[1,1,1,0.75,0.5,0.25,0]
+        - selector.tables=32
+        - schedule.refit=true
 
   hashed_mnist:
     dataset: mnist
