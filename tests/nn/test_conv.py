@@ -173,6 +173,21 @@ def test_autocast_changes_the_precision_but_not_the_choice():
     assert out.dtype == torch.bfloat16 and torch.equal(layer.active_mask, mask)
 
 
+@pytest.mark.parametrize("selector", alsh.nn.selectors.SELECTORS)
+def test_under_autocast_a_layer_takes_the_half_precision_output_of_another(selector):
+    x = torch.randn(40, 8, 6, 6).bfloat16()
+    layer = ALSHConv2d(8, 16, 3, selector=selector)
+    with torch.autocast("cpu", torch.bfloat16):
+        if layer.selector.needs_calibration:
+            model = nn.Sequential(nn.Conv2d(8, 8, 1), layer)
+            for _ in range(2):  # a refit measures the responses in another way
+                alsh.calibrate(model, x)
+        layer(x).sum().backward()
+    mask = layer.active_mask
+    layer(x.float())
+    assert torch.equal(layer.active_mask, mask) and layer.weight.grad.any()
+
+
 def test_unbatched_and_empty_batches():
     layer, x = ALSHConv2d(3, 16, 3), torch.randn(3, 6, 6)
     assert torch.equal(layer(x), layer(x[None])[0])

@@ -45,7 +45,8 @@ class FittedSelector(Selector):
 
     def responses(self, conv: nn.Conv2d, x: Compact) -> Tensor:
         """(N, filters), by running all of them."""
-        return strength(convolve(conv, x.expand(), conv.weight, conv.bias)) * self.gains
+        inputs = x.expand().to(conv.weight.dtype)  # under autocast they come in half precision
+        return strength(convolve(conv, inputs, conv.weight, conv.bias)) * self.gains
 
     def features(self, x: Compact) -> Tensor:
         """What `fit` gets to know of each image."""
