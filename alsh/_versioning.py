@@ -1,12 +1,13 @@
 """The format version that state dicts and saved objects carry."""
 
-import os
 import pickle
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
+
+from alsh._files import replacing
 
 STATE_VERSION = 1
 
@@ -28,13 +29,8 @@ def _refuse_newer(module: object, state: dict[str, Any], prefix: str, *_: object
 
 def save_versioned(path: str | Path, kind: str, content: dict[str, Any]) -> None:
     """An earlier file at `path` survives a failure."""
-    partial = Path(path).with_name(f".{Path(path).name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            torch.save({"kind": kind, "format_version": STATE_VERSION, **content}, file)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(Path(path)) as file:
+        torch.save({"kind": kind, "format_version": STATE_VERSION, **content}, file)
 
 
 def load_versioned(path: str | Path, kind: str) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from alsh import __version__
+from alsh._files import replacing
 from alsh.experiments.errors import UserError
 
 FORMAT_VERSION = 1
@@ -18,23 +18,16 @@ FORMAT_VERSION = 1
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of `path` only once it is whole and on disk."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    """`replacing`, with the folder made first and a failure put in the user's terms."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
+        with replacing(path) as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
     except OSError as error:
         raise UserError(
             f"cannot write {path}: {error.strerror or error}. Earlier files are intact; "
             "once that is put right, the same command carries on."
         ) from error
-    finally:
-        if partial.exists():
-            partial.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
