@@ -34,7 +34,7 @@ SMALL = {
     ),
     "schedules": ([*CELL, "schedule.gap=1", "schedule.start_tables=3"], []),
     "families": (CELL, ["batches=1"]),
-    "selection": (FULL_DEPTH, ["keep=[0.9]"]),
+    "selection": ([*FULL_DEPTH, "schedule.replacements=8"], ["keep=[0.9]"]),
     "frontier": (FULL_DEPTH, ["keep=[0.5]", "timed_batches=1"]),
     "hashed-mnist": (["data.root=null"], ["epochs=1", "sizes=[49]"]),
     "spinner-speed": ([], ["powers=[5,6]", "rounds=1"]),

@@ -8,8 +8,14 @@ from alsh.experiments.reports.replacement import accuracy_table
 
 
 def report(record: dict[str, Any], out: Output) -> None:
-    out.table(accuracy_table("table-5.4", record))
     cells = record["cells"]
+    table = accuracy_table("table-5.4", record)
+    table.notes += dict.fromkeys(
+        _calibrated_note(cell["model"], cell["methods"]["calibrated"])
+        for cell in cells
+        if "calibrated" in cell["methods"]
+    )
+    out.table(table)
     columns = len({cell["model"] for cell in cells})
     figure, axes = panels(len(cells) // columns, columns, width=5.4)
     for panel, cell in zip(axes, cells, strict=True):
@@ -17,3 +23,13 @@ def report(record: dict[str, Any], out: Output) -> None:
         panel.set_title(named(cell["model"], cell["dataset"]))
     legend_below(figure)
     out.figure("figure-5.6", figure, "Figure 5.6: training loss during train-and-replace")
+
+
+def _calibrated_note(model: str, run: dict[str, Any]) -> str:
+    selector, schedule = run["config"]["selector"], run["config"]["schedule"]
+    settings = ", ".join(f"{key} {selector[key]}" for key in ("keep", "core", "tables"))
+    fitted = "every epoch" if schedule["refit"] else "once"
+    return (
+        f"calibrated is not in the thesis. In {named(model)} it replaces the last "
+        f"{len(run['replacements'])} convolutions, with {settings}, and its tables are fitted {fitted}."
+    )

@@ -1,8 +1,9 @@
 """The frontier's table and figure."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from alsh.experiments.reports.output import (
     Output,
@@ -11,83 +12,112 @@ from alsh.experiments.reports.output import (
     named,
     panels,
     plain_ticks,
+    speed_up,
     spread,
     style,
 )
 from alsh.experiments.reports.tables import Table
 
 
+class _Point(NamedTuple):
+    accuracy: float
+    deviation: float | None
+    macs: float  # millions
+    time: float  # microseconds
+    speed_up: float
+    backend: str
+
+
 def report(record: dict[str, Any], out: Output) -> None:
     settings = record["settings"]
-    notes = [
-        f"Quarter-width VGG-11 on {named(settings['dataset'])}, all layers but the first pruned. "
-        f"Means and standard deviations over {settings['seeds']} seeds, each with its own dense model. "
-        f"Retraining is the same for all methods, and short: {settings['epochs']} epochs of {settings['images']:,} images.",
-        f"Time is per image at batch 64 on one thread, through the {settings['backend']} back end, for "
-        "the first seed's models. thesis has no budget, so its probes are set to aim at keep. "
-        "oracle's MACs and time include running every filter to choose.",
-    ]
-    table = Table("frontier", "Accuracy against cost", ["retrained", "keep", "method"], notes)
-
-    def add(
-        labels: tuple[str, Any, str], runs: list[dict[str, Any]], key: str
-    ) -> tuple[float, ...]:
-        accuracies = [run["accuracy"] for run in runs]
-        macs, time = (
-            float(np.mean([run["macs"] for run in runs])) / 1e6,
-            median(record["seconds"][key]) / 64e-6,
+    dense = _point(record["dense"], record["seconds"], "dense")
+    points = {
+        (retrained, keep, method): _point(
+            [
+                run
+                for run in record["points"]
+                if (run["retrained"], run["keep"], run["method"]) == (retrained, keep, method)
+            ],
+            record["seconds"],
+            f"{method} {keep} {retrained}",
         )
-        table.add(
-            labels,
-            {
-                "accuracy (%)": float(np.mean(accuracies)),
-                "deviation (points)": spread(accuracies),
-                "MACs (M)": macs,
-                "time (microseconds)": time,
-            },
-        )
-        return macs, time, float(np.mean(accuracies)), spread(accuracies) or 0
+        for retrained in (False, True)
+        for keep in settings["keep"]
+        for method in settings["methods"]
+    }
+    out.table(_table(settings, {(False, 1.0, "dense"): dense, **points}))
 
-    dense = add(("no", 1.0, "dense"), record["dense"], "dense")
     figure, axes = panels(2, 2, width=5.2, height=3.8)
+    costs = {"macs": "MACs per image, with selection (millions)", "time": "Time per image (µs)"}
     for retrained in (False, True):
-        curves: dict[str, list[tuple[float, ...]]] = {method: [] for method in settings["methods"]}
-        for keep in settings["keep"]:
-            for method, curve in curves.items():
-                cell = (method, keep, retrained)
-                runs = [
-                    p for p in record["points"] if (p["method"], p["keep"], p["retrained"]) == cell
-                ]
-                curve.append(
-                    add(
-                        ("yes" if retrained else "no", keep, method),
-                        runs,
-                        f"{method} {keep} {retrained}",
-                    )
-                )
-        for column, label in enumerate(
-            ("MACs per image, with selection (millions)", "Time per image (µs)")
-        ):
+        for column, (cost, label) in enumerate(costs.items()):
             panel = axes[2 * retrained + column]
-            for index, (method, curve) in enumerate(curves.items()):
-                values = np.array(curve).T
-                panel.errorbar(
-                    values[column],
-                    values[2],
-                    values[3],
-                    label=method,
-                    capsize=2,
-                    linewidth=1.2,
-                    **style(index),
-                )
-            panel.plot(dense[column], dense[2], "k*", markersize=11, label="dense")
+            for index, method in enumerate(settings["methods"]):
+                curve = [points[retrained, keep, method] for keep in settings["keep"]]
+                _draw(panel, curve, cost, label=method, **style(index))
+            _draw(panel, [dense], cost, label="dense", color="k", marker="*", markersize=11)
             panel.set(xlabel=label, ylabel="Test accuracy (%)", xscale="log")
             plain_ticks(panel)
             panel.set_title("With retraining" if retrained else "No retraining", fontsize=10)
-    out.table(table)
     legend_below(figure, 5)
-    out.figure(
-        "frontier",
-        figure,
-        f"Quarter-width VGG-11, {named(settings['dataset'])} (bars: deviation over seeds)",
+    title = f"Quarter-width VGG-11, {named(settings['dataset'])} (bars: deviation over seeds)"
+    out.figure("frontier", figure, title)
+
+
+def _point(runs: list[dict[str, Any]], seconds: dict[str, list[float]], model: str) -> _Point:
+    """Each model counts with the back end that suits it best."""
+    ways = {key.partition("/")[2]: t for key, t in seconds.items() if key.startswith(f"{model}/")}
+    if model == "dense":
+        ways["pytorch"] = seconds["pytorch"]
+    backend = min(ways, key=lambda name: median(ways[name]))
+    accuracies = [run["accuracy"] for run in runs]
+    return _Point(
+        float(np.mean(accuracies)),
+        spread(accuracies),
+        float(np.mean([run["macs"] for run in runs])) / 1e6,
+        median(ways[backend]) / 64e-6,
+        speed_up(seconds["pytorch"], ways[backend]),
+        backend,
+    )
+
+
+def _table(settings: dict[str, Any], points: dict[tuple[bool, float, str], _Point]) -> Table:
+    notes = [
+        f"Quarter-width VGG-11 on {named(settings['dataset'])}, all layers but the first pruned. "
+        f"Means and standard deviations over {settings['seeds']} seeds, each with its own dense "
+        f"model. Retraining is the same for all methods, and short: {settings['epochs']} epochs of "
+        f"{settings['images']:,} images, with distillation.",
+        *(
+            f"When retrained, {method} also has {', '.join(overrides)}."
+            for method, overrides in settings["tuned"].items()
+        ),
+        "Time is per image at batch 64 on one thread, for the first seed's models, each on its "
+        "fastest back end. The speed-up is over dense channels-last PyTorch. thesis has no budget, "
+        "so its probes are set to aim at keep. oracle's MACs and time include running every filter "
+        "to choose.",
+    ]
+    table = Table("frontier", "Accuracy against cost", ["retrained", "keep", "method"], notes)
+    for (retrained, keep, method), point in points.items():
+        table.add(
+            ("yes" if retrained else "no", keep, method),
+            {
+                "accuracy (%)": point.accuracy,
+                "deviation (points)": point.deviation,
+                "MACs (M)": point.macs,
+                "time (microseconds)": point.time,
+                "speed-up (x)": point.speed_up,
+                "back end": point.backend,
+            },
+        )
+    return table
+
+
+def _draw(panel: Axes, curve: list[_Point], cost: str, **look: Any) -> None:
+    panel.errorbar(
+        [getattr(point, cost) for point in curve],
+        [point.accuracy for point in curve],
+        [point.deviation or 0 for point in curve],
+        capsize=2,
+        linewidth=1.2,
+        **look,
     )

@@ -8,9 +8,10 @@ from alsh.experiments.reports.tables import Table, Value
 
 def report(record: dict[str, Any], out: Output) -> None:
     note = (
-        "The profile's VGG-11, all layers but the first pruned, one seed. Each fixed set's keep is "
-        "raised until it costs at least calibrated's MACs, selection included. Retraining is that "
-        "of calibrated in Table 5.4, and is the same for both."
+        "The profile's VGG-11, one seed. Each fixed set's keep is raised until it costs at least "
+        "calibrated's MACs, selection included. Without retraining, all layers but the first are "
+        "pruned. With it, the layers' budgets and the training are those of calibrated in Table "
+        "5.4, for every method."
     )
     labels = ["dataset", "retrained", "keep", "method"]
     table = Table("selection", "Per-image selection against fixed sets", labels, [note])

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from alsh.experiments.studies.pruning import PHYSICAL, pruned_model, scored_method, selector_for
 from alsh.experiments.studies.replacement import scored
 from alsh.experiments.studies.setup import Setup
-from alsh.experiments.studies.trained import BACKENDS, time_models
+from alsh.experiments.studies.trained import time_models
 from alsh.experiments.training.pipeline import Pipeline
 
 PACKAGES = ("torch-pruning",)
@@ -57,11 +57,11 @@ def measure(setup: Setup) -> dict[str, Any]:
         for method, keep, retrained in cells
     }
     seconds = time_models(
-        first.dense_model(), models, first.task.test, {64: settings["timed_batches"]}, BACKENDS[-1:]
+        first.dense_model(), models, first.task.test, {64: settings["timed_batches"]}
     )
     return {
-        "settings": settings | {"backend": BACKENDS[-1], "dataset": first.cfg.data.name},
+        "settings": settings | {"dataset": first.cfg.data.name},
         "dense": dense,
         "points": points,
-        "seconds": {key.partition("/")[0]: value for key, value in seconds["64"].items()},
+        "seconds": seconds["64"],
     }
