@@ -1,6 +1,6 @@
 """Measures filter responses on calibration data, and fits selectors to them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, cast
@@ -26,22 +26,33 @@ class _SeenEnough(Exception):
 
 
 def fit_selectors(model: nn.Module, layers: list[ALSHConv2d], calibration: Batches) -> None:
-    """Fit in the order of execution, so that each layer sees input that is already pruned."""
+    """Responses are measured before any of `layers` changes, and features after those before it have.
+
+    So a selector learns to tell, from pruned input, which filters the intact model would use.
+    Pruning makes some filters respond wrongly, and fitting to that would favour exactly those.
+    """
     batches = _input_batches(calibration, layers[0].weight)
     with _calibrating(model, layers):
         calls = _measure_gains(model, layers, batches)
-        ordered = list(calls)
+        responses = _collect(model, calls, batches, _responses)
+        for layer, rows in responses.items():
+            if not _selector(layer).has_features:
+                _fit(_selector(layer), rows[:, :0], rows)
+        ordered = [layer for layer in responses if _selector(layer).has_features]
         size = max(1, -(-len(ordered) // _MOST_PASSES))
         for start in range(0, len(ordered), size):
-            _fit_group(
-                model, {layer: calls[layer] for layer in ordered[start : start + size]}, batches
-            )
+            group = {layer: calls[layer] for layer in ordered[start : start + size]}
+            features = _collect(model, group, batches, _features)
+            if any(len(rows) != len(responses[layer]) for layer, rows in features.items()):
+                responses |= _collect(model, group, batches, _responses)  # pruning changed the path
+            for layer, rows in features.items():
+                _fit(_selector(layer), rows, responses[layer])
         for layer in layers:
-            if layer not in calls and not _selector(layer).fitted:
+            if not _selector(layer).fitted:
                 # Never reached in evaluation, like an auxiliary head: rank by weight norm.
                 blank = Compact.full(layer.weight.new_zeros(1, layer.in_channels, 1, 1))
                 norms = layer.weight.detach().flatten(1).norm(dim=1)[None]
-                _fit(_selector(layer), [_selector(layer).features(blank)], [norms])
+                _fit(_selector(layer), _selector(layer).features(blank), norms)
 
 
 def _selector(layer: nn.Module) -> FittedSelector:
@@ -147,36 +158,46 @@ def _random_probe(output: Any, generator: torch.Generator) -> Tensor:
     return total
 
 
+def _features(layer: nn.Conv2d, x: Tensor, output: Tensor) -> Tensor:
+    return _selector(layer).features(Compact.full(x))
+
+
+def _responses(layer: nn.Conv2d, x: Tensor, output: Tensor) -> Tensor:
+    selector = _selector(layer)
+    if selector.fitted:
+        return selector.responses(layer, Compact.full(x))
+    return strength(output) * selector.gains  # the output already holds every filter
+
+
 @torch.no_grad()
-def _fit_group(model: nn.Module, calls: dict[nn.Module, int], batches: list[Tensor]) -> None:
-    features: dict[nn.Module, list[Tensor]] = {layer: [] for layer in calls}
-    responses: dict[nn.Module, list[Tensor]] = {layer: [] for layer in calls}
+def _collect(
+    model: nn.Module,
+    calls: dict[nn.Module, int],
+    batches: list[Tensor],
+    measure: Callable[[nn.Conv2d, Tensor, Tensor], Tensor],
+) -> dict[nn.Module, Tensor]:
+    """A row for each image and call, of each layer in `calls` that runs."""
+    rows: dict[nn.Module, list[Tensor]] = defaultdict(list)
     left = 0
 
-    def measure(layer: nn.Conv2d, args: tuple[Tensor], output: Tensor) -> None:
+    def note(layer: nn.Conv2d, args: tuple[Tensor], output: Tensor) -> None:
         nonlocal left
-        selector, x = _selector(layer), Compact.full(args[0])
-        features[layer].append(selector.features(x))
-        dense = not selector.fitted  # its output already holds every filter
-        responses[layer].append(
-            strength(output) * selector.gains if dense else selector.responses(layer, x)
-        )
+        rows[layer].append(measure(layer, args[0], output))
         left -= 1
         if left == 0:
             raise _SeenEnough
 
-    with _watching(calls, measure):
+    with _watching(calls, note):
         for x in batches:
             left = sum(calls.values())
             with suppress(_SeenEnough):
                 model(x.clone())
-    for layer in calls:
-        _fit(_selector(layer), features[layer], responses[layer])
+    return {layer: torch.cat(parts) for layer, parts in rows.items()}
 
 
 @torch.no_grad()
-def _fit(selector: FittedSelector, features: list[Tensor], responses: list[Tensor]) -> None:
-    x, y = torch.cat(features).cpu().double(), torch.cat(responses).cpu().double()
+def _fit(selector: FittedSelector, features: Tensor, responses: Tensor) -> None:
+    x, y = features.cpu().double(), responses.cpu().double()
     if not y.isfinite().all():
         raise ValueError("the model gives NaN or infinite activations on the calibration data")
     selector.fit(x, y)

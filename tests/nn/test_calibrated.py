@@ -97,3 +97,30 @@ def test_selection_costs_under_five_percent_at_224_pixels(name):
     stack, x = build_model(ModelSpec(name, 224, 0.25), 10).features, torch.randn(2, 3, 224, 224)
     summary = alsh.summary(alsh.convert(stack, "calibrated", calibration=x), x)
     assert 0 < sum(layer.selection_macs for layer in summary.layers) < 0.05 * summary.macs
+
+
+@pytest.mark.parametrize("selector", ["fixed", "calibrated"])
+def test_a_filter_that_responds_only_because_of_pruning_is_not_kept(selector):
+    # The second layer's filter 0 is held near zero by a channel that the first layer drops.
+    first, second = nn.Conv2d(1, 2, 1, bias=False), nn.Conv2d(2, 2, 1, bias=False)
+    first.weight.data = torch.ones(2, 1, 1, 1)
+    second.weight.data = torch.tensor([[5.0, -4.9], [3.0, 0.0]]).view(2, 2, 1, 1)
+    dense, x = nn.Sequential(first, nn.ReLU(), second, nn.ReLU()), 1 + torch.rand(64, 1, 2, 2)
+    model = alsh.convert(dense, selector, keep=0.5, calibration=x)
+    model(x)
+    assert model[0].active_mask[:, 0].all() and model[2].active_mask[:, 1].all()
+
+
+def test_calibration_follows_a_path_that_pruning_changes():
+    class Branching(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second = nn.Conv2d(6, 8, 1), nn.Conv2d(8, 8, 1)
+
+        def forward(self, x):
+            x = self.first(x)
+            return self.second(x if x.all() else x[::2])
+
+    model = alsh.convert(Branching(), "calibrated", calibration=images(64))
+    model(images(8))
+    assert model.second.active_mask.sum(1).tolist() == [4] * 4

@@ -23,6 +23,7 @@ class Calibrated(FittedSelector):
     """
 
     per_image = True
+    has_features = True
     table: Tensor  # (tables, buckets, filters)
     is_core: Tensor
 

@@ -17,6 +17,7 @@ class FittedSelector(Selector):
     """
 
     needs_calibration = True
+    has_features = False
     gains: Tensor
     fitted: Tensor
 
