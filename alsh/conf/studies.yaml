@@ -18,12 +18,14 @@ studies:
       calibrated-alexnet:
         - selector.keep=[0.62,0.5,0.5,0.5]
         - selector.core=[1,0.75,0.5,0.25]
+        - selector.tables=32
+        - schedule.refit=true
         - schedule.gap=0
         - schedule.post_epochs=${studies.deep_replacement.epochs.alexnet}
       calibrated-vgg11:
-        - selector.keep=[0.625,0.625,0.56,0.56,0.53,0.47,0.53,0.625]
-        - selector.core=[1,1,0.9,0.75,0.5,0.25,0,0]
-        - selector.tables=[16,16,24,32,48,48,48,48]
+        - selector.keep=[0.75,0.72,0.625,0.56,0.47,0.375,0.375,0.44]
+        - selector.core=[1,1,1,1,0.6,0.3,0,0]
+        - selector.tables=48
         - schedule.replacements=8
         - schedule.refit=true
         - schedule.gap=0
@@ -75,7 +77,11 @@ studies:
       constant, lower rate: [schedule.gap=2, retrain.lr=0.0003]
       constant, higher rate: [schedule.gap=2, retrain.lr=0.002]
   families: { batches: 4, multiprobe: [1, 4] }
-  selection: { keep: [0.9, 0.75], retrained_rivals: [fixed, l1, torch-pruning] }
+  selection:
+    keep: [0.9, 0.75]
+    retrained_rivals: [fixed, l1, torch-pruning]
+    # Fixed sets validate better with wider late layers than calibrated has.
+    rival_keep: [0.633, 0.633, 0.568, 0.568, 0.538, 0.478, 0.538, 0.633]
   frontier:
     methods: [thesis, vote, calibrated, l1, random, oracle, fixed, torch-pruning]
     keep: [0.9, 0.75, 0.5]

@@ -10,8 +10,8 @@ def report(record: dict[str, Any], out: Output) -> None:
     note = (
         "The profile's VGG-11, one seed. Each fixed set's keep is raised until it costs at least "
         "calibrated's MACs, selection included. Without retraining, all layers but the first are "
-        "pruned. With it, the layers' budgets and the training are those of calibrated in Table "
-        "5.4, for every method."
+        "pruned. With it, all layers are, and every method is trained as calibrated is in Table 5.4. "
+        "The fixed sets then have their own budget for each layer, which suits them better."
     )
     labels = ["dataset", "retrained", "keep", "method"]
     table = Table("selection", "Per-image selection against fixed sets", labels, [note])

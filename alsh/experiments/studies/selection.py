@@ -43,7 +43,8 @@ def measure(setup: Setup) -> dict[str, Any]:
         for keep, overrides, rivals, retrained in cases:
             make = partial(job_for, overrides)
             ours = scored_method(make("calibrated", keep), "calibrated", retrained)
-            matched = _matching_keep(make, keep, ours["macs"])
+            start = settings["rival_keep"] if retrained else keep
+            matched = _matching_keep(make, start, ours["macs"])
             scores = {"calibrated": ours}
             scores |= {
                 rival: scored_method(make(rival, matched), rival, retrained) for rival in rivals
