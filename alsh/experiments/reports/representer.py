@@ -21,7 +21,9 @@ def report(record: dict[str, Any], out: Output) -> None:
         "numbers, as the paper does. Pruned and distilled networks get as many numbers as the sketch "
         "may have, and the indices of a pruned network are not counted.",
         "The sketch's counters are refitted against the network, which the paper does not do; "
-        "'no refit' is its Algorithm 1 alone. One run each; settings are chosen on validation rows.",
+        "'no refit' is its Algorithm 1 alone. One run each; settings are chosen on validation rows, "
+        "or by cross-validation in small sets. The standard error is the sketch's, from the number "
+        "of held-out rows.",
     )
     scores.decimals = 4
     costs = Table.from_paper(
@@ -46,6 +48,7 @@ def report(record: dict[str, Any], out: Output) -> None:
                 "network": network["score"],
                 **point["scores"],
                 "linear model": result["linear"]["score"],
+                "standard error": point["deviation"] / result["test_rows"] ** 0.5,
             },
         )
         costs.add([name], _costs(point, network, result["seconds"]))

@@ -78,35 +78,30 @@ def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -
         for c in settings["candidates"]
     ]
 
-    def sketch(
-        kernel: KernelModel, columns: int, budget: int, refit_steps: int
-    ) -> RepresenterSketch | None:
-        rows = (budget - kernel.projection.numel() - len(kernel.offset)) // (
-            columns * problem.outputs
-        )
-        build = partial(sketch_kernel_model, kernel, teacher, x, problem.task, seed=problem.seed)
-        return build(rows=rows, columns=columns, refit_steps=refit_steps) if rows > 0 else None
+    def closest(budget: int, refit_steps: int) -> tuple[RepresenterSketch, KernelModel] | None:
+        build = partial(sketch_kernel_model, refit_steps=refit_steps, seed=problem.seed)
+        tried = []
+        for kernel, columns in kernels:
+            room = budget - kernel.projection.numel() - len(kernel.offset)
+            if (rows := room // (columns * problem.outputs)) > 0:
+                sketch = build(kernel, teacher, x, problem.task, rows=rows, columns=columns)
+                tried.append((sketch, kernel))
+        return min(tried, key=lambda pair: problem.imitation_cost(pair[0], teacher), default=None)
 
     points: list[dict[str, Any]] = []
     linear = problem.linear()
     for reduction in [spec["reduction"], *settings["other_reductions"]]:
         budget = int(size / reduction)
-        tried = [
-            (made, kernel)
-            for kernel, columns in kernels
-            if (made := sketch(kernel, columns, budget, problem.steps))
-        ]
-        if not tried and points:
-            continue
-        if not tried:
+        refitted, unrefitted = closest(budget, problem.steps), closest(budget, 0)
+        if refitted is None or unrefitted is None:
+            if points:
+                continue
             raise UserError(f"{budget} numbers are too few for a sketch; lower the reduction")
-        best, kernel = min(tried, key=lambda pair: problem.imitation_cost(pair[0], teacher))
-        as_built = sketch(kernel, best.counters.shape[1], budget, 0)
-        assert as_built is not None
+        best, kernel = refitted
         models: dict[str, nn.Module] = {
             "kernel model": kernel,
             "sketch": best,
-            "sketch, no refit": as_built,
+            "sketch, no refit": unrefitted[0],
             "one-time pruning": problem.pruned(teacher, budget, 1),
             "iterative pruning": problem.pruned(teacher, budget, 5),
             "distilled network": problem.distilled(teacher, budget),
@@ -115,6 +110,7 @@ def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -
             {
                 "budget": budget,
                 "scores": {name: test(m) for name, m in models.items()},
+                "deviation": float(problem.row_scores(best, problem.test).std(correction=0)),
                 **_costs(best),
             }
         )

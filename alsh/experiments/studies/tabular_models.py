@@ -1,7 +1,7 @@
 """The Representer Sketch study's teacher, and its baselines at a given number of parameters."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
@@ -16,6 +16,8 @@ from alsh.sketch.distill import feature_scale, imitation_loss
 from alsh.sketch.representer import decide
 
 _BATCH_SIZE = 256
+_ENOUGH_TO_VALIDATE = 1000
+_FOLDS = 4
 
 
 class Standardised(nn.Module):
@@ -53,15 +55,13 @@ class Problem:
         )
         return cls(task, classes if classes > 2 else 1, train, validation, test, steps, seed)
 
-    @torch.no_grad()
+    def row_scores(self, model: nn.Module, rows: tuple[Tensor, Tensor]) -> Tensor:
+        guess = decide(outputs(model, rows[0]), self.task)
+        return ((guess - rows[1]).abs() if self.task == "regression" else guess == rows[1]).double()
+
     def score(self, model: nn.Module, rows: tuple[Tensor, Tensor]) -> float:
         """Accuracy from 0 to 1, or the mean absolute error."""
-        guess = decide(torch.cat([model(part) for part in rows[0].split(4096)]), self.task)
-        return float(
-            ((guess - rows[1]).abs() if self.task == "regression" else guess == rows[1])
-            .double()
-            .mean()
-        )
+        return float(self.row_scores(model, rows).mean())
 
     def cost(self, model: nn.Module) -> float:
         """On the validation rows; lower is better."""
@@ -113,10 +113,19 @@ class Problem:
 
     def teacher(self, hidden: list[int]) -> nn.Module:
         """Trained for a short, a middling or a long time, whichever validates better."""
-        return min(
-            (self.fit(self.network(hidden), max(1, self.steps // n), 2e-3) for n in (8, 3, 1)),
-            key=self.cost,
-        )
+        lengths = [max(1, self.steps // n) for n in (8, 3, 1)]
+
+        def trained(problem: Problem, steps: int) -> nn.Module:
+            return problem.fit(problem.network(hidden), steps, 2e-3)
+
+        if len(self.validation[1]) >= _ENOUGH_TO_VALIDATE:
+            return min((trained(self, steps) for steps in lengths), key=self.cost)
+        # Too few rows to set any aside: cross-validate, then train on all but the test rows.
+        x, y = (torch.cat(parts) for parts in zip(self.train, self.validation, strict=True))
+        masks = (torch.arange(len(x)) % _FOLDS == fold for fold in range(min(_FOLDS, len(x))))
+        folds = [replace(self, train=(x[~m], y[~m]), validation=(x[m], y[m])) for m in masks]
+        best = min(lengths, key=lambda steps: sum(f.cost(trained(f, steps)) for f in folds))
+        return trained(replace(self, train=(x, y)), best)
 
     def linear(self) -> nn.Module:
         return self.fit(self.network([]), self.steps, 3e-2)
