@@ -10,7 +10,8 @@ def report(record: dict[str, Any], out: Output) -> None:
     note = (
         "The profile's VGG-11, one seed. Each fixed set's keep is raised until it costs at least "
         "calibrated's MACs, selection included. Without retraining, all layers but the first are "
-        "pruned. With it, all layers are, and every method is trained as calibrated is in Table 5.4. "
+        f"pruned, and calibrated has {record['settings']['tables']} tables. "
+        "With it, all layers are pruned, and every method is trained as calibrated is in Table 5.4. "
         "The fixed sets then have their own budget for each layer, which suits them better."
     )
     labels = ["dataset", "retrained", "keep", "method"]

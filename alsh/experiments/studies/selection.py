@@ -35,7 +35,8 @@ def measure(setup: Setup) -> dict[str, Any]:
         trained = setup.pipeline(recipe, data=dataset, model="vgg11", selector="calibrated")
         dense = scored(trained, trained.train_baseline())
         cases: list[tuple[Any, list[str], list[str], bool]] = [
-            (keep, [], ["fixed", "l1", PHYSICAL], False) for keep in settings["keep"]
+            (keep, [f"selector.tables={settings['tables']}"], ["fixed", "l1", PHYSICAL], False)
+            for keep in settings["keep"]
         ]
         cases.append(
             (plain(trained.cfg.selector)["keep"], recipe, settings["retrained_rivals"], True)
@@ -59,7 +60,7 @@ def measure(setup: Setup) -> dict[str, Any]:
                     "scores": scores,
                 }
             )
-    return {"rows": rows}
+    return {"settings": settings, "rows": rows}
 
 
 def _matching_keep(make: Callable[[str, Any], Pipeline], keep: Any, macs: float) -> Any:
