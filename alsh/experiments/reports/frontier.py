@@ -11,12 +11,17 @@ from alsh.experiments.reports.output import (
     median,
     named,
     panels,
-    plain_ticks,
     speed_up,
     spread,
     style,
 )
 from alsh.experiments.reports.tables import Table
+
+_ROWS = (  # heading, retrained, points of accuracy in view
+    ("No retraining", False, None),
+    ("With retraining", True, None),
+    ("With retraining: the top 8 points", True, 8),
+)
 
 
 class _Point(NamedTuple):
@@ -47,18 +52,20 @@ def report(record: dict[str, Any], out: Output) -> None:
     }
     out.table(_table(settings, {(False, 1.0, "dense"): dense, **points}))
 
-    figure, axes = panels(2, 2, width=5.2, height=3.8)
+    figure, axes = panels(len(_ROWS), 2, width=5.2, height=3.2)
     costs = {"macs": "MACs per image, with selection (millions)", "time": "Time per image (µs)"}
-    for retrained in (False, True):
+    for row, (heading, retrained, span) in enumerate(_ROWS):
         for column, (cost, label) in enumerate(costs.items()):
-            panel = axes[2 * retrained + column]
+            panel = axes[2 * row + column]
             for index, method in enumerate(settings["methods"]):
                 curve = [points[retrained, keep, method] for keep in settings["keep"]]
                 _draw(panel, curve, cost, label=method, **style(index))
             _draw(panel, [dense], cost, label="dense", color="k", marker="*", markersize=11)
-            panel.set(xlabel=label, ylabel="Test accuracy (%)", xscale="log")
-            plain_ticks(panel)
-            panel.set_title("With retraining" if retrained else "No retraining", fontsize=10)
+            panel.set(xlabel=label, ylabel="Test accuracy (%)", xlim=(0, None))
+            panel.set_title(heading, fontsize=10)
+            if span:
+                best = max(point.accuracy for point in (dense, *points.values()))
+                panel.set_ylim(best - span, best + span / 12)
     legend_below(figure, 5)
     title = f"Quarter-width VGG-11, {named(settings['dataset'])} (bars: deviation over seeds)"
     out.figure("frontier", figure, title)
