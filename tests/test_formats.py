@@ -51,6 +51,13 @@ def test_state_dicts():
         torch.testing.assert_close(layer(saved["x"]), saved[name])
 
 
+def test_a_linear_layer_with_a_subspace():
+    saved = torch.load(V1 / "subspace.pt", weights_only=True)
+    layer = alsh.LSHLinear(4, 12, keep=0.3, tables=4, rank=2).eval()
+    layer.load_state_dict(saved["state"])
+    torch.testing.assert_close(layer(saved["x"]), saved["output"])
+
+
 def test_an_index_a_sketch_and_a_model():
     saved = expected()
     rows = saved["x"].flatten(0, 2)
