@@ -22,8 +22,8 @@ def report(record: dict[str, Any], out: Output) -> None:
         "may have, and the indices of a pruned network are not counted.",
         "The sketch's counters are refitted against the network, which the paper does not do; "
         "'no refit' is its Algorithm 1 alone. One run each; settings are chosen on validation rows, "
-        "or by cross-validation in small sets. The standard error is the sketch's, from the number "
-        "of held-out rows.",
+        "or by cross-validation in small sets, whose network then trains on those rows too. The "
+        "standard error is the sketch's, from the number of held-out rows.",
     )
     scores.decimals = 4
     costs = Table.from_paper(
