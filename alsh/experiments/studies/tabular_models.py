@@ -68,7 +68,6 @@ class Problem:
         score = self.score(model, self.validation)
         return score if self.task == "regression" else -score
 
-    @torch.no_grad()
     def imitation_cost(self, model: nn.Module, teacher: nn.Module) -> float:
         """On the validation rows. Free of the labels' noise, so it tells close models apart."""
         ours, theirs = (outputs(m, self.validation[0]) for m in (model, teacher))
@@ -87,8 +86,7 @@ class Problem:
         self, model: nn.Module, steps: int, lr: float, teacher: nn.Module | None = None
     ) -> nn.Module:
         x, y = self.train
-        with torch.no_grad():
-            soft = None if teacher is None else torch.cat([teacher(part) for part in x.split(4096)])
+        soft = None if teacher is None else outputs(teacher, x)
 
         def loss(rows: Tensor) -> Tensor:
             out = model(x[rows])
