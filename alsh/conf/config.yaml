@@ -28,6 +28,11 @@ data:
   limit: null # at most this many images per split
   shift: 2 # pixels; 224-pixel models take random resized crops instead
 
+warm_up: # before the baseline, train the classifier alone on cached features, with Adam
+  epochs: 0
+  lr: 0.0002
+  batch_size: 256
+
 baseline:
   epochs: 16
   optimizer: sgd # sgd or adam
@@ -46,6 +51,7 @@ retrain:
   lr: 0.001
   warmup_steps: 50
   decay: linear # starts after the last replacement
+  decay_epochs: 30 # between the tenfold falls of decay=step
   batch_size: 64
   momentum: 0.9
   weight_decay: 0.01

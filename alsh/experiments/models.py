@@ -63,7 +63,7 @@ def build_model(spec: ModelSpec, classes: int) -> nn.Module:
 
 
 def load_pretrained(model: nn.Module, spec: ModelSpec) -> None:
-    """Load ImageNet weights into all but the last layer, whose classes differ."""
+    """Load weights into all but the last layer, whose classes differ, or into the convolutions."""
     if spec.weights is None:
         return
     if spec.weights == "imagenet":
@@ -80,7 +80,8 @@ def load_pretrained(model: nn.Module, spec: ModelSpec) -> None:
     else:
         state = load_weights_only(Path(spec.weights))
     own = model.state_dict()
-    for key in list(own)[:-2]:
+    has_classifier = isinstance(state, dict) and any(k.startswith("classifier.") for k in state)
+    for key in list(own)[:-2] if has_classifier else [k for k in own if k.startswith("features.")]:
         given = state.get(key) if isinstance(state, dict) else None
         if not isinstance(given, torch.Tensor) or given.shape != own[key].shape:
             raise UserError(

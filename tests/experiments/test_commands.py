@@ -35,7 +35,10 @@ def test_any_path_survives_as_an_override(text):
     ("words", "message"),
     [
         (["reproduce", "5.9"], "unknown table '5.9'; choose from 5.1, 5.2"),
-        (["reproduce", "profile=fast"], "unknown profile 'fast'; choose from cpu, quick, thesis"),
+        (
+            ["reproduce", "profile=fast"],
+            "unknown profile 'fast'; choose from cpu, pretrained, quick, thesis",
+        ),
         (["train", "model=vgg"], "choose from alexnet, mnistnet, vgg11"),
         (["train", "selector.bitz=4"], "Did you mean bits? Valid here: name, probes, bits"),
         (["reproduce", "selector.bitz=4"], "Valid here: bits, core"),

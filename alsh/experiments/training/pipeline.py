@@ -25,6 +25,7 @@ from alsh.experiments.training.runs import Run
 from alsh.experiments.training.saved import load_model, save_model
 from alsh.experiments.training.schedule import Replacement, Schedule, settings_by_layer
 from alsh.experiments.training.tracking import Tracker, WandbSettings
+from alsh.experiments.training.warm_up import FineTuning, WarmUp
 
 Start = Callable[[], nn.Module]
 
@@ -46,6 +47,7 @@ class Pipeline:
             baseline = plain(cfg.baseline)
             self.baseline_plan = Plan(baseline.pop("epochs"))
             self.baseline_recipe = Recipe(**baseline, distillation=0.0)
+            self.warm_up = WarmUp(**plain(cfg.warm_up))
             self.retrain_recipe = Recipe(**plain(cfg.retrain))
             self.schedule = Schedule(**plain(cfg.schedule))
             with torch.device("meta"):
@@ -79,6 +81,8 @@ class Pipeline:
         }
         if self.spec.weights not in (None, "imagenet"):
             config["weights_digest"] = file_digest(Path(str(self.spec.weights)))
+        if self.warm_up.epochs:
+            config["warm_up"] = asdict(self.warm_up)
         return self._run("dense", config)
 
     @cached_property
@@ -86,7 +90,12 @@ class Pipeline:
         return self.retraining_run(self.cfg.selector.name)
 
     def retraining_run(self, method: str) -> Run:
-        settings = {"retrain": plain(self.cfg.retrain), "schedule": asdict(self.schedule)}
+        retrain = plain(self.cfg.retrain)
+        if (
+            retrain["decay_epochs"] == Recipe.decay_epochs
+        ):  # runs stored without it keep their names
+            del retrain["decay_epochs"]
+        settings = {"retrain": retrain, "schedule": asdict(self.schedule)}
         return self._run(
             method, self.baseline_run.config | settings | {"selector": plain(self.cfg.selector)}
         )
@@ -98,7 +107,11 @@ class Pipeline:
             load_pretrained(model, self.spec)
             return model
 
-        return self._train(self.baseline_run, start, self.baseline_recipe, self.baseline_plan)
+        plan = self.baseline_plan
+        if self.warm_up.epochs:
+            bf16 = self.baseline_recipe.uses_bf16(self.device)
+            plan = FineTuning(plan.final_epochs, self.warm_up, self.task.train, bf16, self.cfg.seed)
+        return self._train(self.baseline_run, start, self.baseline_recipe, plan)
 
     def dense_model(self) -> nn.Module:
         return load_model(self.train_baseline().model_path)[0]

@@ -10,7 +10,6 @@ from alsh._checks import check_choice, check_int, check_real
 
 _TEMPERATURE = 4.0
 _WARM_UP_SHARE = 0.2
-_EPOCHS_PER_DECAY = 30  # section 5.3.2
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,7 @@ class Recipe:
     precision: str
     epoch_images: int | None
     warmup_steps: int = 0
+    decay_epochs: int = 30  # section 5.3.2
 
     def __post_init__(self) -> None:
         choices = {
@@ -40,6 +40,7 @@ class Recipe:
             if name == "lr" or getattr(self, name) is not None:
                 check_real(name, getattr(self, name), 0)
         check_int("warmup_steps", self.warmup_steps, 0)
+        check_int("decay_epochs", self.decay_epochs, 1)
         check_int("batch_size", self.batch_size, 1)
         for name in ("momentum", "weight_decay", "label_smoothing", "distillation"):
             check_real(name, getattr(self, name), 0, 1, "[]")
@@ -61,7 +62,7 @@ class Recipe:
         if settled is None or self.decay == "none":
             return self.lr
         if self.decay == "step":
-            return self.lr * 0.1 ** (settled // _EPOCHS_PER_DECAY)
+            return self.lr * 0.1 ** (settled // self.decay_epochs)
         progress = settled / final_epochs
         if self.decay == "linear":
             return self.lr * (1 - progress)

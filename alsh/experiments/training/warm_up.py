@@ -1,0 +1,70 @@
+"""Fine-tuning that first fits the classifier to the frozen convolutions' cached features."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from tqdm import tqdm
+
+from alsh._checks import check_int, check_real
+from alsh._training import minimise
+from alsh.experiments.data.batches import Examples
+from alsh.experiments.training import distributed
+from alsh.experiments.training.loop import History, Plan
+
+
+@dataclass(frozen=True)
+class WarmUp:
+    epochs: int
+    lr: float
+    batch_size: int
+
+    def __post_init__(self) -> None:
+        check_int("warm_up.epochs", self.epochs, 0)
+        check_real("warm_up.lr", self.lr, 0)
+        check_int("warm_up.batch_size", self.batch_size, 1)
+
+
+class FineTuning(Plan):
+    """A fresh classifier's first gradients would undo what the convolutions have learned."""
+
+    def __init__(
+        self, epochs: int, warm_up: WarmUp, examples: Examples, bf16: bool, seed: int
+    ) -> None:
+        super().__init__(epochs)
+        self.warm_up, self.examples, self.bf16, self.seed = warm_up, examples, bf16, seed
+
+    def start_epoch(self, model: nn.Module, history: History) -> None:
+        if history["epochs"]:
+            return
+        classifier = model.get_submodule("classifier")
+        device = next(classifier.parameters()).device
+        features, labels = self._features(model.get_submodule("features").eval(), device)
+
+        def loss(rows: Tensor) -> Tensor:
+            with torch.autocast(device.type, torch.bfloat16, self.bf16):
+                logits = classifier(features[rows].to(device))
+            return F.cross_entropy(logits.float(), labels[rows].to(device))
+
+        torch.manual_seed(self.seed)
+        minimise(
+            classifier.train().parameters(),
+            loss,
+            len(labels),
+            steps=self.warm_up.epochs * -(-len(labels) // self.warm_up.batch_size),
+            lr=self.warm_up.lr,
+            batch_size=self.warm_up.batch_size,
+            seed=self.seed,
+        )
+        for parameter in classifier.parameters():  # ranks may round differently
+            parameter.data.copy_(distributed.mean_over_ranks(parameter.data))
+
+    @torch.no_grad()
+    def _features(self, convolutions: nn.Module, device: torch.device) -> tuple[Tensor, Tensor]:
+        batches = tqdm(
+            self.examples.batches(16), "features", -(-len(self.examples) // 16), disable=None
+        )
+        with torch.autocast(device.type, torch.bfloat16, self.bf16):
+            pairs = [(convolutions(x.to(device)).flatten(1).cpu(), y) for x, y in batches]
+        return torch.cat([x for x, _ in pairs]), torch.cat([y for _, y in pairs])
