@@ -1,8 +1,8 @@
-"""Builds the optional native kernel. Everything else is in pyproject.toml."""
+"""Builds the optional native kernel, and ships conf/ as alsh.conf. The rest is in pyproject.toml."""
 
 from glob import glob
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
@@ -31,6 +31,8 @@ native = Extension(
 )
 
 setup(
+    packages=[*find_packages(include=["alsh*"]), "alsh.conf"],
+    package_dir={"alsh": "alsh", "alsh.conf": "conf"},
     ext_modules=[native],
     cmdclass={"build_ext": BuildWithOpenMP},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

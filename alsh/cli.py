@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from alsh import __version__
-from alsh.experiments.catalog import CHOICES, studies_for
+from alsh.experiments.catalog import CHOICES, listing, studies_for
 from alsh.experiments.errors import UserError
 
 _EXAMPLES = """examples:
@@ -57,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     command("search", "let Optuna choose settings from search.space", "key=value")
     command("report", "rebuild tables and figures from their records", "key=value")
     command("config", "print the settings", "key=value")
+    command("studies", "list the studies, by paper")
     evaluate = command("evaluate", "score a saved model on the test set")
     evaluate.add_argument("path", type=Path, help="a run's folder, or its model.pt")
     evaluate.add_argument("--batch-size", type=int, default=64)
@@ -122,8 +123,10 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
             if v != []
         )
         print(json.dumps(found) if args.json else "\n".join(lines))
+    elif args.command == "studies":
+        print(listing())
     elif args.command == "plot-loss":
-        from alsh.experiments.reports.losses import plot_loss
+        from alsh.experiments.harness.losses import plot_loss
 
         target = args.out or args.runs / "loss"
         target = target.with_suffix("") if target.suffix in (".png", ".pdf") else target
@@ -150,7 +153,7 @@ def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:
     overrides = [word for word in words if word not in tables]
     overrides = with_data(overrides, args.data) if args.data else overrides
     if args.command in ("reproduce", "bench"):
-        from alsh.experiments.studies.runner import reproduce
+        from alsh.experiments.harness.runner import reproduce
 
         reproduce(studies, overrides)
     elif args.command == "train":
@@ -162,7 +165,7 @@ def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:
 
         (sweep if args.command == "sweep" else search)(overrides)
     elif args.command == "report":
-        from alsh.experiments.reports.build import report_profiles
+        from alsh.experiments.harness.build import report_profiles
 
         report_profiles(overrides)
     else:

@@ -11,8 +11,8 @@ from helpers import ROOT
 from alsh import cli
 from alsh.experiments.catalog import THESIS, studies_for
 from alsh.experiments.config import load_config
-from alsh.experiments.reports.build import report_all
-from alsh.experiments.studies.setup import Setup
+from alsh.experiments.harness.build import report_all
+from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.sweep import _options
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,7 +52,7 @@ def test_commands_name_real_targets_tables_and_settings(line):
     settings = [word for word in given if "=" in word and not word.startswith("hydra")]
     studies_for([word for word in given if "=" not in word])
     settings = [values[0] for values in _options(settings).values()]
-    assert Setup(settings).cfg if args.command == "reproduce" else load_config(settings)
+    assert StudySetup(settings).cfg if args.command == "reproduce" else load_config(settings)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

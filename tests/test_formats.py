@@ -4,13 +4,13 @@ import shutil
 
 import pytest
 import torch
+from alsh.experiments.reports.build import report_study
 from helpers import ROOT
 from torch import nn
 
 import alsh
 from alsh.experiments.config import load_config, quoted
 from alsh.experiments.errors import UserError
-from alsh.experiments.reports.build import report_study
 from alsh.experiments.storage import read_record, read_tensors
 from alsh.experiments.training.pipeline import Pipeline
 from alsh.experiments.training.saved import load_model

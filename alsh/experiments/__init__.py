@@ -1,1 +1,7 @@
-"""Data, models, training, studies and reports. Needs the `experiments` extra."""
+"""Data, models, training, studies and their harness. Needs the `experiments` extra."""
+
+import sys
+
+from alsh.experiments._moved import MovedModules
+
+sys.meta_path.append(MovedModules())

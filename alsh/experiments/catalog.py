@@ -1,45 +1,72 @@
-"""Which study makes which result. Free of heavy imports, so that `alsh --help` can list them.
+"""The studies under studies/. Their source is read, not imported, so that `alsh --help` is quick."""
 
-A study `a-b` measures in studies/a_b.py and is reported by reports/a_b.py.
-"""
+import ast
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
 
-from alsh.experiments.errors import UserError
+from alsh.experiments.errors import UserError, did_you_mean
 
-THESIS = {
-    "settings": ("table-5.2",),
-    "top-replacement": ("table-5.3",),
-    "deep-replacement": ("table-5.4", "figure-5.6"),
-    "buckets": ("table-5.5", "figure-5.7", "figure-5.8"),
-    "batch-time": ("table-5.1",),
-    "layer-time": ("figure-5.1", "figure-5.2", "figure-5.3", "figure-5.4", "figure-5.5"),
-}
-OTHERS = (
-    "bench",
-    "runtimes",
-    "schedules",
-    "families",
-    "selection",
-    "frontier",
-    "hashed-mnist",
-    "spinner-speed",
-    "cross-polytope",
-    "kernel-approximation",
-    "newton-sketch",
-    "structured-networks",
-    "lsh-search",
-    "lsh-linear",
-    "representer",
-)
-STUDIES = (*THESIS, *OTHERS)
+
+@dataclass(frozen=True)
+class Study:
+    """The study `a-b` is the module studies/FOLDER/a_b.py, set by conf/studies/a_b.yaml."""
+
+    key: str
+    folder: str
+    paper: str  # the folder's docstring
+    summary: str  # the first line of the module's
+    outputs: tuple[str, ...]  # the module's OUTPUTS: a paper's numbered tables and figures
+
+    @classmethod
+    def read(cls, path: Path) -> "Study":
+        module, folder = (ast.parse(p.read_bytes()) for p in (path, path.with_name("__init__.py")))
+        paper, summary = ((ast.get_docstring(t) or "").partition("\n")[0] for t in (folder, module))
+        outputs = [
+            ast.literal_eval(node.value)
+            for node in module.body
+            if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "OUTPUTS"
+        ]
+        return cls(path.stem, path.parent.name, paper.rstrip("."), summary, tuple(*outputs))
+
+    @property
+    def name(self) -> str:
+        return self.key.replace("_", "-")
+
+    def load(self) -> ModuleType:
+        return import_module(f"{__package__}.studies.{self.folder}.{self.key}")
+
+
+def _place(study: Study) -> tuple[object, ...]:
+    """The thesis first, its tables before its figures; then our own work; then the other papers."""
+    numbers = [name.removeprefix("table-") for name in study.outputs]
+    return study.folder != "thesis", study.folder != "own", study.folder, numbers, study.key
+
+
+_FOUND = map(Study.read, Path(__file__).parent.glob("studies/[a-z]*/[a-z]*.py"))
+CATALOG = {study.name: study for study in sorted(_FOUND, key=_place)}
+THESIS = {name: study.outputs for name, study in CATALOG.items() if study.folder == "thesis"}
+OTHERS = tuple(name for name in CATALOG if name not in THESIS)
+STUDIES = tuple(CATALOG)
 CHOICES = ("5.1", "5.2", "5.3", "5.4", "5.5", "figure-5.1 to figure-5.8", *OTHERS, "thesis", "all")
 
 
 def studies_for(names: list[str]) -> list[str]:
-    known = {"thesis": list(THESIS), "all": list(STUDIES)} | {study: [study] for study in STUDIES}
-    for study, outputs in THESIS.items():
-        for output in outputs:
-            known[output] = known[output.removeprefix("table-")] = [study]
+    known = {"thesis": list(THESIS), "all": list(STUDIES)}
+    for study in CATALOG.values():
+        for name in (study.name, *study.outputs):
+            known[name] = known[name.removeprefix("table-")] = [study.name]
     for name in names:
         if name not in known:
-            raise UserError(f"unknown table {name!r}; choose from {', '.join(CHOICES)}")
+            hint = did_you_mean(name, known)
+            raise UserError(f"unknown table {name!r}; choose from {', '.join(CHOICES)}.{hint}")
     return list(dict.fromkeys(study for name in names for study in known[name]))
+
+
+def listing() -> str:
+    lines = []
+    for paper in dict.fromkeys(study.paper for study in CATALOG.values()):
+        lines += [paper]
+        lines += [f"  {s.name:<22}{s.summary}" for s in CATALOG.values() if s.paper == paper]
+    return "\n".join([*lines, "", "To run one: alsh reproduce NAME"])

@@ -10,13 +10,13 @@ from alsh.experiments.evaluation import evaluate
 from alsh.experiments.models import ModelSpec
 from alsh.experiments.training import distributed
 from alsh.experiments.training.estimate import print_estimate
-from alsh.experiments.training.pipeline import Pipeline, task_for
+from alsh.experiments.training.pipeline import TrainingJob, task_for
 from alsh.experiments.training.saved import load_model
 from alsh.experiments.training.tracking import report_to_sweep
 
 
 def train(overrides: Sequence[str], baseline_only: bool) -> None:
-    job = Pipeline(load_config(overrides))
+    job = TrainingJob(load_config(overrides))
     print_estimate([job], baseline_only)
     with report_to_sweep(job.wandb, Path(job.cfg.paths.runs)) as report:
         runs = [job.train_baseline(), *([] if baseline_only else [job.train_replacement()])]

@@ -16,11 +16,11 @@ from omegaconf import DictConfig
 
 from alsh.experiments.config import by_key, load_config, plain, quoted
 from alsh.experiments.errors import UserError
-from alsh.experiments.reports.sweep import report_sweep
+from alsh.experiments.harness.sweep_report import report_sweep
+from alsh.experiments.harness.trained import BACKENDS, score_model, time_models
 from alsh.experiments.storage import fingerprint, read_record, remembered, write_record
-from alsh.experiments.studies.trained import BACKENDS, score, time_models
 from alsh.experiments.training.estimate import print_estimate
-from alsh.experiments.training.pipeline import Pipeline
+from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.saved import load_model
 
 
@@ -128,11 +128,13 @@ def _hydra_job(cfg: DictConfig) -> None:
 def _run_job(cfg: DictConfig, settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     write_record(folder / "job.json", {"settings": settings, "error": "did not finish"})
     try:
-        job = Pipeline(cfg)
+        job = TrainingJob(cfg)
         print_estimate([job])
         run = job.train_replacement()
         model, held_out = load_model(run.model_path)[0], job.task.validation
-        result = remembered(run.folder, "validation", lambda: score(model, held_out, job.device))
+        result = remembered(
+            run.folder, "validation", lambda: score_model(model, held_out, job.device)
+        )
         rounds = {64: cfg.studies.trained_timing.batches}
         seconds = time_models(job.dense_model(), {"job": model}, held_out, rounds, BACKENDS[-1:])[
             "64"

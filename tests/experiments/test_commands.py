@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT
 
 from alsh.experiments.config import GROUPS, choices, load_config, quoted
-from alsh.experiments.training.pipeline import Pipeline
+from alsh.experiments.training.pipeline import TrainingJob
 
 
 def sweep_rows(tmp_path):
@@ -23,7 +23,7 @@ def sweep_rows(tmp_path):
     "override", [f"{group}={option}" for group in GROUPS for option in choices(group)]
 )
 def test_every_config_composes_and_passes_the_checks(override):
-    assert Pipeline(load_config([override])).layers
+    assert TrainingJob(load_config([override])).layers
 
 
 @pytest.mark.parametrize("text", ["a b,é", "it's", "back\\slash\\", "q\\'x", "${oops}", "[x]=1"])

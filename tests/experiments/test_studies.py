@@ -113,7 +113,7 @@ def test_the_ncnn_export_of_a_residual_network():
     import torchvision
 
     import alsh
-    from alsh.experiments.studies.peers import Peers
+    from alsh.experiments.harness.peers import Peers
 
     model = torch.nn.Sequential(
         *list(alsh.fold_batchnorm(torchvision.models.resnet18()).children())[:6]

@@ -11,7 +11,7 @@ from helpers import ROOT
 from wandb.proto.wandb_internal_pb2 import Record
 
 from alsh.experiments.config import load_config
-from alsh.experiments.training.pipeline import Pipeline
+from alsh.experiments.training.pipeline import TrainingJob
 
 BLOCK = 32768
 
@@ -41,7 +41,7 @@ def logged(path):
 
 
 def test_the_offline_run_holds_what_the_local_record_does(tiny):
-    run = Pipeline(load_config([*tiny, "wandb.mode=offline"])).train_replacement()
+    run = TrainingJob(load_config([*tiny, "wandb.mode=offline"])).train_replacement()
     record = run.read_record()
     (path,) = run.folder.glob("wandb/offline-run-*/*.wandb")
     started, rows = logged(path)
@@ -70,7 +70,7 @@ def test_a_failure_of_wandb_costs_nothing(tiny, monkeypatch, capsys, failing):
         return method
 
     monkeypatch.setattr(wandb, "init", call("init"))
-    assert Pipeline(load_config([*tiny, "wandb.mode=online"])).train_baseline().is_finished()
+    assert TrainingJob(load_config([*tiny, "wandb.mode=online"])).train_baseline().is_finished()
     assert capsys.readouterr().err.count("the server is gone") == 1
 
 

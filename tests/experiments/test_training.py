@@ -18,13 +18,13 @@ from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec, build_model, convolution_names, load_pretrained
 from alsh.experiments.storage import read_tensors
 from alsh.experiments.training.loop import Trainer
-from alsh.experiments.training.pipeline import Pipeline
+from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.saved import load_model
 from alsh.experiments.training.sharing import SharingActiveSets
 
 
 def pipeline(*overrides):
-    return Pipeline(load_config(overrides))
+    return TrainingJob(load_config(overrides))
 
 
 def weights(run):

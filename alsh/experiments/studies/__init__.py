@@ -1,1 +1,1 @@
-"""Measuring. Each module has `measure(setup)`, which returns a raw record of plain values."""
+"""A folder for each paper, and in it a module for each study, with `measure` and `report`."""

@@ -8,10 +8,10 @@ from tqdm import tqdm
 
 from alsh.experiments.models import ModelSpec, build_model
 from alsh.experiments.training import distributed
-from alsh.experiments.training.pipeline import Pipeline
+from alsh.experiments.training.pipeline import TrainingJob
 
 
-def print_estimate(jobs: Sequence[Pipeline], baseline_only: bool = False) -> None:
+def print_estimate(jobs: Sequence[TrainingJob], baseline_only: bool = False) -> None:
     pending = {}
     for job in jobs:
         phases = [(job.baseline_run, job.baseline_recipe, job.baseline_plan)]
@@ -33,7 +33,7 @@ def print_estimate(jobs: Sequence[Pipeline], baseline_only: bool = False) -> Non
     )
 
 
-def _seconds_per_image(job: Pipeline) -> float:
+def _seconds_per_image(job: TrainingJob) -> float:
     spec, device = job.spec, job.device
     size = 4 if spec.size == 224 and device.type == "cpu" else job.baseline_recipe.batch_size
     model = build_model(spec, job.task.classes).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -17,7 +17,7 @@ from alsh.experiments.errors import UserError
 from alsh.experiments.evaluation import evaluate
 from alsh.experiments.storage import read_tensors, write_tensors
 from alsh.experiments.training import distributed
-from alsh.experiments.training.recipe import Recipe
+from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.sharing import SharingActiveSets
 from alsh.experiments.training.tracking import Tracker
@@ -27,7 +27,7 @@ _POINTS_PER_EPOCH = 20
 History = dict[str, Any]
 
 
-class Plan:
+class EpochPlan:
     """Plain training for some epochs. Subclasses change the model as training goes."""
 
     def __init__(self, epochs: int) -> None:
@@ -55,8 +55,8 @@ class Plan:
 class Trainer:
     model: nn.Module
     task: Task
-    recipe: Recipe
-    plan: Plan
+    recipe: OptimizerRecipe
+    plan: EpochPlan
     run: Run
     tracker: Tracker
     seed: int
@@ -214,3 +214,6 @@ class Trainer:
         self.optimizer.load_state_dict(state["optimizer"])
         if distributed.rank() == 0:
             print(f"Resuming {self.run.name} at step {self.step}", flush=True)
+
+
+Plan = EpochPlan  # its name in 0.1.0

@@ -19,18 +19,18 @@ from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec, build_model, convolution_names, load_pretrained
 from alsh.experiments.storage import file_digest
 from alsh.experiments.training import distributed
-from alsh.experiments.training.loop import Plan, Trainer
-from alsh.experiments.training.recipe import Recipe
+from alsh.experiments.training.loop import EpochPlan, Trainer
+from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.saved import load_model, save_model
-from alsh.experiments.training.schedule import Replacement, Schedule, settings_by_layer
+from alsh.experiments.training.schedule import Replacement, ReplacementSchedule, settings_by_layer
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
 
 Start = Callable[[], nn.Module]
 
 
-class Pipeline:
+class TrainingJob:
     """Checks every setting when it is made, and trains only what is not on disk yet."""
 
     def __init__(self, cfg: DictConfig) -> None:
@@ -45,11 +45,11 @@ class Pipeline:
             self.spec = ModelSpec(**plain(cfg.model))
             self.wandb = WandbSettings(**plain(cfg.wandb))
             baseline = plain(cfg.baseline)
-            self.baseline_plan = Plan(baseline.pop("epochs"))
-            self.baseline_recipe = Recipe(**baseline, distillation=0.0)
+            self.baseline_plan = EpochPlan(baseline.pop("epochs"))
+            self.baseline_recipe = OptimizerRecipe(**baseline, distillation=0.0)
             self.warm_up = WarmUp(**plain(cfg.warm_up))
-            self.retrain_recipe = Recipe(**plain(cfg.retrain))
-            self.schedule = Schedule(**plain(cfg.schedule))
+            self.retrain_recipe = OptimizerRecipe(**plain(cfg.retrain))
+            self.schedule = ReplacementSchedule(**plain(cfg.schedule))
             with torch.device("meta"):
                 names = convolution_names(build_model(self.spec, 1))
             self.layers = settings_by_layer(plain(cfg.selector), self.schedule.top_down(names))
@@ -92,7 +92,7 @@ class Pipeline:
     def retraining_run(self, method: str) -> Run:
         retrain = plain(self.cfg.retrain)
         if (
-            retrain["decay_epochs"] == Recipe.decay_epochs
+            retrain["decay_epochs"] == OptimizerRecipe.decay_epochs
         ):  # runs stored without it keep their names
             del retrain["decay_epochs"]
         settings = {"retrain": retrain, "schedule": asdict(self.schedule)}
@@ -120,7 +120,7 @@ class Pipeline:
         self.plan.calibration = self.calibration
         return self.retrain(self.replacement_run, self.dense_model, self.plan)
 
-    def retrain(self, run: Run, start: Start, plan: Plan) -> Run:
+    def retrain(self, run: Run, start: Start, plan: EpochPlan) -> Run:
         self.train_baseline()
         return self._train(run, start, self.retrain_recipe, plan)
 
@@ -128,7 +128,7 @@ class Pipeline:
         label = f"{self.spec.name}-{self.cfg.data.name}-{method}"
         return Run(Path(self.cfg.paths.runs), label, config)
 
-    def _train(self, run: Run, start: Start, recipe: Recipe, plan: Plan) -> Run:
+    def _train(self, run: Run, start: Start, recipe: OptimizerRecipe, plan: EpochPlan) -> Run:
         first = distributed.rank() == 0
         with run.locked():
             if distributed.from_first_rank(run.is_finished()):
@@ -160,3 +160,6 @@ class Pipeline:
 def task_for(images: ImageSet, data: dict[str, Any], spec: ModelSpec) -> Task:
     preprocessing = Preprocessing(spec.size, spec.channels, data["flip"], data["shift"])
     return make_task(images, preprocessing, data["validation"], data["limit"])
+
+
+Pipeline = TrainingJob  # its name in 0.1.0

@@ -13,7 +13,7 @@ _WARM_UP_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class Recipe:
+class OptimizerRecipe:
     optimizer: str
     lr: float
     decay: str
@@ -83,3 +83,6 @@ class Recipe:
             return torch.cuda.is_bf16_supported(including_emulation=False)
         # Emulated bf16 is slower than fp32, so ask for the instructions themselves.
         return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+Recipe = OptimizerRecipe  # its name in 0.1.0

@@ -9,7 +9,7 @@ from torch import nn
 from alsh._checks import check_choice, check_int, check_real
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.training import distributed
-from alsh.experiments.training.loop import History, Plan
+from alsh.experiments.training.loop import EpochPlan, History
 from alsh.nn.calibration import fit_selectors
 from alsh.nn.convert import alsh_layers, replace_layers, update_tables
 from alsh.nn.selectors import Selector, make_selector
@@ -18,7 +18,7 @@ Settings = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Schedule:
+class ReplacementSchedule:
     """The keys are described in conf/config.yaml."""
 
     name: str
@@ -85,10 +85,12 @@ def _calibrate(model: nn.Module, names: Iterable[str], examples: Examples) -> No
         fit_selectors(model, fitted, examples.batches(64))
 
 
-class Replacement(Plan):
+class Replacement(EpochPlan):
     """Keeps no state of its own: each decision follows from the history in the checkpoint."""
 
-    def __init__(self, schedule: Schedule, layers: dict[str, Settings], seed: int) -> None:
+    def __init__(
+        self, schedule: ReplacementSchedule, layers: dict[str, Settings], seed: int
+    ) -> None:
         """`layers` gives the final selector of each layer, in the order of replacement."""
         super().__init__(schedule.post_epochs)
         self.schedule, self.layers, self.seed = schedule, layers, seed
@@ -170,3 +172,6 @@ class Replacement(Plan):
         if age < self.schedule.ramp_epochs:
             settings["keep"] **= (age + 1) / (self.schedule.ramp_epochs + 1)
         return settings
+
+
+Schedule = ReplacementSchedule  # its name in 0.1.0

@@ -11,7 +11,7 @@ from alsh._checks import check_int, check_real
 from alsh._training import minimise
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.training import distributed
-from alsh.experiments.training.loop import History, Plan
+from alsh.experiments.training.loop import EpochPlan, History
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class WarmUp:
         check_int("warm_up.batch_size", self.batch_size, 1)
 
 
-class FineTuning(Plan):
+class FineTuning(EpochPlan):
     """A fresh classifier's first gradients would undo what the convolutions have learned."""
 
     def __init__(

@@ -1,1 +1,0 @@
-"""Hydra configs, in a package so that an installed command finds them."""

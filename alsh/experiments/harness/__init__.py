@@ -1,0 +1,1 @@
+"""What the studies share: running, timing, peers, models, tables and figures."""

@@ -1,0 +1,112 @@
+"""Where a report puts its tables and figures, and the look that all figures share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
+
+from alsh.experiments.harness.tables import Table
+from alsh.experiments.storage import atomic_file, write_text
+
+# Okabe and Ito's palette, which stays distinct under colour blindness; markers differ too.
+COLOURS = ("#000000", "#E69F00", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#888888")
+_MARKERS = "os^DvPX*"
+NAMES = {
+    "alexnet": "AlexNet",
+    "vgg11": "VGG-11",
+    "resnet18": "ResNet-18",
+    "cifar10": "CIFAR-10",
+    "cifar100": "CIFAR-100",
+    "mnist": "MNIST",
+    "usps": "the USPS test set",
+    "digits": "5,000 MNIST digits",
+}
+
+
+def named(*keys: str) -> str:
+    return ", ".join(NAMES.get(key, key) for key in keys)
+
+
+def style(index: int, size: int = 4) -> dict[str, Any]:
+    marker = _MARKERS[(index + index // len(COLOURS)) % len(_MARKERS)]
+    return {"color": COLOURS[index % len(COLOURS)], "marker": marker, "markersize": size}
+
+
+def literal(text: str) -> str:
+    """Matplotlib reads text between dollar signs as mathematics, and hides labels such as _x."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def panels(
+    rows: int, columns: int, width: float = 4.6, height: float = 3.4
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(max(6.0, width * columns), height * rows + 0.5), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.set_axisbelow(True)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def legend_below(figure: Figure, columns: int = 4) -> None:
+    entries: dict[str, Any] = {}
+    for panel in figure.axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    place: Any = "outside lower center"  # Matplotlib's type stubs lack it
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
+
+
+def plain_ticks(panel: Axes, ticks: Sequence[float] | None = None) -> None:
+    """Ordinary numbers along a logarithmic x axis."""
+    panel.xaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5)) if ticks is None else FixedLocator(ticks)
+    )
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_locator(NullLocator())
+
+
+def median(values: Sequence[float]) -> float:
+    return float(np.median(values))
+
+
+def speed_up(baseline: Sequence[float], candidate: Sequence[float]) -> float:
+    """The median of the ratios within each round, which cancels drift between rounds."""
+    return median([a / b for a, b in zip(baseline, candidate, strict=True)])
+
+
+def spread(values: Sequence[float]) -> float | None:
+    return float(np.std(values, ddof=1)) if len(values) > 1 else None
+
+
+@dataclass
+class Output:
+    folder: Path
+    context: list[str] = field(default_factory=list)
+    draw: bool = True
+    tables: list[Table] = field(default_factory=list)
+
+    def table(self, table: Table) -> None:
+        table.context = self.context
+        self.tables.append(table)
+        for suffix, text in (
+            ("csv", table.csv()),
+            ("md", table.markdown()),
+            ("tex", table.latex()),
+        ):
+            write_text(self.folder / f"{table.name}.{suffix}", text)
+
+    def figure(self, name: str, figure: Figure, title: str) -> None:
+        figure.suptitle(literal(title), fontsize=11)
+        if self.draw:
+            with atomic_file(self.folder / f"{name}.png") as file:
+                figure.savefig(file, format="png", dpi=110)
+            figure.set_layout_engine("none")  # the layout is solved; once is enough
+            with atomic_file(self.folder / f"{name}.pdf") as file:
+                figure.savefig(file, format="pdf", metadata={"CreationDate": None})

@@ -1,0 +1,63 @@
+"""One interface over selectors and physical pruning, with and without retraining."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from alsh.experiments.harness.trained import score_model
+from alsh.experiments.storage import remembered
+from alsh.experiments.training.loop import EpochPlan
+from alsh.experiments.training.pipeline import TrainingJob
+from alsh.experiments.training.saved import load_model
+from alsh.nn.selectors.base import budget
+
+PHYSICAL = "torch-pruning"
+
+
+def selector_for(method: str) -> str:
+    """Physical pruning takes its budget from an `l1` config."""
+    return "l1" if method == PHYSICAL else method
+
+
+def pruned_model(job: TrainingJob, method: str, retrained: bool) -> nn.Module:
+    if retrained and method == PHYSICAL:
+        run = job.retraining_run(PHYSICAL)
+        job.retrain(
+            run, partial(pruned_model, job, method, False), EpochPlan(job.schedule.post_epochs)
+        )
+        return load_model(run.model_path)[0]
+    if retrained:
+        return load_model(job.train_replacement().model_path)[0]
+    model = job.dense_model()
+    if method == PHYSICAL:
+        _prune_physically(model, job)
+    else:
+        job.plan.replace_all(model, job.calibration)
+    return model.eval()
+
+
+def score_method(job: TrainingJob, method: str, retrained: bool) -> dict[str, Any]:
+    key = [method, retrained, job.replacement_run.config]
+    return remembered(
+        job.train_baseline().folder,
+        key,
+        lambda: score_model(pruned_model(job, method, retrained), job.task.test, job.device),
+    )
+
+
+def _prune_physically(model: nn.Module, job: TrainingJob) -> None:
+    """Torch-Pruning's group L2 criterion, which weighs each filter with the weights that read it."""
+    import torch_pruning
+
+    example = next(job.task.train.batches(1))[0]
+    graph = torch_pruning.DependencyGraph().build_dependency(model, example_inputs=example)
+    importance = torch_pruning.importance.GroupMagnitudeImportance(p=2)
+    for name, settings in reversed(job.layers.items()):
+        conv = model.get_submodule(name)
+        assert isinstance(conv, nn.Conv2d)
+        group_of = partial(graph.get_pruning_group, conv, torch_pruning.prune_conv_out_channels)
+        order = torch.argsort(importance(group_of(list(range(conv.out_channels)))), descending=True)
+        if dropped := order[budget(settings["keep"], conv.out_channels) :].tolist():
+            group_of(dropped).prune()

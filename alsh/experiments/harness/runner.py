@@ -1,0 +1,86 @@
+"""Runs studies: checks their settings, estimates the time, measures, and writes raw records."""
+
+import platform
+import re
+import shlex
+from collections.abc import Sequence
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+
+import alsh
+from alsh.experiments.catalog import CATALOG
+from alsh.experiments.config import plain, settings_checked
+from alsh.experiments.errors import UserError
+from alsh.experiments.harness.build import record_path, report_study
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.harness.timing import core_count
+from alsh.experiments.storage import write_record
+from alsh.experiments.training import distributed
+from alsh.experiments.training.estimate import print_estimate
+from alsh.experiments.training.tracking import Tracker, WandbSettings
+
+_PATH_KEYS = re.compile(r"^(data\.root|paths\.\w+|model\.weights|studies\.[\w.]*(root|path))=.*")
+
+
+def reproduce(studies: list[str], overrides: Sequence[str]) -> None:
+    setup = StudySetup(overrides)
+    setup.pipeline()  # checks the settings that all studies share
+    if distributed.world_size() > 1:
+        raise UserError("studies run in one process; under torchrun, use `alsh train`")
+    modules = {study: CATALOG[study].load() for study in studies}
+    print_estimate([job for module in modules.values() for job in _jobs(module, setup)])
+    results = Path(setup.cfg.paths.results)
+    wandb = WandbSettings(**plain(setup.cfg.wandb))
+    printed = []
+    for study, module in modules.items():
+        print(f"Measuring {study}", flush=True)
+        with settings_checked():
+            record = module.measure(setup)
+        record = {"study": study, "context": _context(study, setup, module), **record}
+        write_record(record_path(results, study), record)
+        tables = report_study(results, study)
+        with Tracker(
+            wandb, Path(setup.cfg.paths.runs) / "studies", study, record["context"]
+        ) as tracker:
+            tracker.log({key: value for table in tables for key, value in table.flat().items()})
+        printed += tables
+    for table in sorted(printed, key=lambda table: table.name):
+        print(f"\n{table.markdown(with_context=False)}")
+    print(f"Tables and figures are in {results}")
+
+
+def _jobs(module: ModuleType, setup: StudySetup) -> list[Any]:
+    return list(module.training_jobs(setup)) if hasattr(module, "training_jobs") else []
+
+
+def _context(study: str, setup: StudySetup, module: ModuleType) -> dict[str, Any]:
+    # Records get shared, so they name no path of the machine that made them.
+    overrides = [_PATH_KEYS.sub(r"\1=PATH", override) for override in setup.overrides]
+    versions = {"alsh": alsh.__version__, "python": platform.python_version()}
+    for package in ("torch", *getattr(module, "PACKAGES", ())):
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            continue
+    device = distributed.pick_device(setup.cfg.device)
+    accelerator = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+    hardware = f"{_processor()}, {core_count()} cores"
+    return {
+        "profile": setup.cfg.profile.name,
+        "differences": setup.cfg.profile.differences,
+        "hardware": hardware if device.type == "cpu" else f"{hardware}; training on {accelerator}",
+        "versions": versions,
+        "seed": setup.cfg.seed,
+        "command": shlex.join(["alsh", "reproduce", study, *overrides]),
+    }
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    match = re.search(r"model name\s*:\s*(.+)", info.read_text()) if info.exists() else None
+    name = match[1] if match else platform.processor() or platform.machine()
+    return f"{name} ({torch.backends.cpu.get_cpu_capability()})"

@@ -1,1 +1,0 @@
-"""Reporting. Each module has `report(record, out)`, which only reads the record."""

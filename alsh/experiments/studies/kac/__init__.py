@@ -1,0 +1,1 @@
+"""Parker-Holder and Gass, hashing pipelines."""

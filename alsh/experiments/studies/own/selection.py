@@ -1,0 +1,110 @@
+"""`calibrated` against fixed sets that get at least as many MACs, on the profile's VGG-11."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import alsh
+from alsh.experiments.config import plain
+from alsh.experiments.harness.output import Output
+from alsh.experiments.harness.pruning import PHYSICAL, pruned_model, score_method, selector_for
+from alsh.experiments.harness.replacement import overrides_for, score_run
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.harness.tables import Table, Value
+from alsh.experiments.training.pipeline import TrainingJob
+
+PACKAGES = ("torch-pruning",)
+_STEP = 0.002
+
+
+def measure(setup: StudySetup) -> dict[str, Any]:
+    settings = setup.settings("selection")
+    recipe = overrides_for(setup, "deep-replacement", "calibrated", "vgg11")
+    rows = []
+    for dataset in dict.fromkeys(dataset for dataset, _ in setup.cells()):
+
+        def job_for(
+            overrides: list[str], method: str, keep: Any, data: str = dataset
+        ) -> TrainingJob:
+            return setup.pipeline(
+                overrides,
+                data=data,
+                model="vgg11",
+                selector=selector_for(method),
+                selector__keep=keep,
+            )
+
+        trained = setup.pipeline(recipe, data=dataset, model="vgg11", selector="calibrated")
+        dense = score_run(trained, trained.train_baseline())
+        cases: list[tuple[Any, list[str], list[str], bool]] = [
+            (keep, [f"selector.tables={settings['tables']}"], ["fixed", "l1", PHYSICAL], False)
+            for keep in settings["keep"]
+        ]
+        cases.append(
+            (plain(trained.cfg.selector)["keep"], recipe, settings["retrained_rivals"], True)
+        )
+        for keep, overrides, rivals, retrained in cases:
+            make = partial(job_for, overrides)
+            ours = score_method(make("calibrated", keep), "calibrated", retrained)
+            start = settings["rival_keep"] if retrained else keep
+            matched = _matching_keep(make, start, ours["macs"])
+            scores = {"calibrated": ours}
+            scores |= {
+                rival: score_method(make(rival, matched), rival, retrained) for rival in rivals
+            }
+            label = keep if isinstance(keep, float) else "per layer"
+            rows.append(
+                {
+                    "dataset": dataset,
+                    "keep": label,
+                    "retrained": retrained,
+                    "dense": dense,
+                    "scores": scores,
+                }
+            )
+    return {"settings": settings, "rows": rows}
+
+
+def _matching_keep(make: Callable[[str, Any], TrainingJob], keep: Any, macs: float) -> Any:
+    """The lowest keep, raised alike in all layers, at which a fixed set costs `macs` or more."""
+    shares = np.array(keep, float)
+    while True:
+        job = make("l1", shares.round(3).tolist())
+        example = next(job.task.test.batches(1))[0]
+        if (
+            shares.min() >= 1
+            or alsh.summary(pruned_model(job, "l1", False), example, "torch").macs >= macs
+        ):
+            return shares.round(3).tolist()
+        shares = np.minimum(1, shares + _STEP)
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    note = (
+        "The profile's VGG-11, one seed. Each fixed set's keep is raised until it costs at least "
+        "calibrated's MACs, selection included. Without retraining, all layers but the first are "
+        f"pruned, and calibrated has {record['settings']['tables']} tables. "
+        "With it, all layers are pruned, and every method is trained as calibrated is in Table 5.4. "
+        "The fixed sets then have their own budget for each layer, which suits them better."
+    )
+    labels = ["dataset", "retrained", "keep", "method"]
+    table = Table("selection", "Per-image selection against fixed sets", labels, [note])
+    for row in record["rows"]:
+        best_fixed = max(
+            s["accuracy"] for method, s in row["scores"].items() if method != "calibrated"
+        )
+        for method, scores in row["scores"].items():
+            metrics: dict[str, Value] = {
+                "accuracy (%)": scores["accuracy"],
+                "drop (points)": row["dense"]["accuracy"] - scores["accuracy"],
+                "MACs (M)": f"{scores['macs'] / 1e6:.2f}",
+                "fewer MACs (x)": row["dense"]["macs"] / scores["macs"],
+            }
+            if method == "calibrated":
+                metrics["above the best fixed set (points)"] = scores["accuracy"] - best_fixed
+            table.add(
+                [row["dataset"], "yes" if row["retrained"] else "no", row["keep"], method], metrics
+            )
+    out.table(table)

@@ -1,0 +1,1 @@
+"""Liu, Coleman and Shrivastava, Representer Sketch."""

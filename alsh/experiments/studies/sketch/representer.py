@@ -1,0 +1,256 @@
+"""The Representer Sketch paper's Table 1 and Figure 2, scoring each sketch on held-out rows."""
+
+import hashlib
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from tqdm import tqdm
+
+from alsh.experiments.data.images import held_out
+from alsh.experiments.data.tabular import Rows, TabularSet, load_tabular
+from alsh.experiments.errors import UserError
+from alsh.experiments.harness.output import (
+    Output,
+    legend_below,
+    literal,
+    median,
+    panels,
+    plain_ticks,
+    style,
+)
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.harness.small_models import parameter_count
+from alsh.experiments.harness.tables import Table, Value, published
+from alsh.experiments.harness.tabular_models import Problem
+from alsh.experiments.harness.timing import interleaved, threads
+from alsh.sketch import KernelModel, RepresenterSketch, fit_kernel_model, sketch_kernel_model
+
+
+def measure(setup: StudySetup) -> dict[str, Any]:
+    settings = setup.settings("representer")
+    results: dict[str, Any] = {}
+    for name in tqdm(["own"] if settings["own"]["path"] else settings["datasets"], disable=None):
+        spec = settings["own"] if name == "own" else settings["known"].get(name)
+        if spec is None:
+            raise UserError(
+                f"unknown data set {name!r}; choose from {', '.join(settings['known'])}"
+            )
+        data = _load(setup, name, spec)
+        if data is None:
+            print(f"Not run: {name}. Put {' or '.join(spec['files'])} in the data folder.")
+            results[name] = None
+            continue
+        problem = Problem.from_data(data, settings["steps"], setup.cfg.seed)
+        digest = hashlib.sha256(
+            b"".join(t.numpy().tobytes() for t in (*problem.train, *problem.test))
+        ).hexdigest()
+        shared = {key: settings[key] for key in ("steps", "candidates", "other_reductions")}
+        key = ["representer", digest, problem.task, spec["hidden"], spec["reduction"], shared]
+        result = setup.remembered(key, partial(_compare, problem, spec, settings))
+        results[Path(spec["path"]).name if name == "own" else name] = result | {
+            "seconds": _latency(problem, spec, result)
+        }
+    return {"settings": {"steps": settings["steps"]}, "datasets": results}
+
+
+def _load(setup: StudySetup, name: str, spec: dict[str, Any]) -> TabularSet | None:
+    if name == "own":
+        test = Path(spec["test_path"]) if spec["test_path"] else None
+        return load_tabular(Path(spec["path"]), test, spec["task"], spec["label"])
+    if "sklearn" in spec:
+        import sklearn.datasets
+
+        x, y = getattr(sklearn.datasets, f"load_{spec['sklearn']}")(return_X_y=True)
+        names = [str(label) for label in np.unique(y)] if spec["task"] == "classification" else None
+        rows = Rows(x.astype(np.float32), y.astype(np.int64 if names else np.float32))
+        train, held = held_out(y if names else np.zeros(len(y), np.int64))
+        return TabularSet("scikit-learn", rows[train], rows[held], names, [])
+    path = setup.data_file(*spec["files"])
+    test = setup.data_file(*spec.get("test_files", []))
+    return None if path is None else load_tabular(path, test, spec["task"], spec.get("label"))
+
+
+def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    teacher, x = problem.teacher(spec["hidden"]), problem.train[0]
+    size, test = parameter_count(teacher), partial(problem.score, rows=problem.test)
+    kernels = [
+        (
+            fit_kernel_model(
+                teacher, x, problem.task, steps=problem.steps, seed=problem.seed, **c["kernel"]
+            ),
+            c["columns"],
+        )
+        for c in settings["candidates"]
+    ]
+
+    def closest(budget: int, refit_steps: int) -> tuple[RepresenterSketch, KernelModel] | None:
+        build = partial(sketch_kernel_model, refit_steps=refit_steps, seed=problem.seed)
+        tried = []
+        for kernel, columns in kernels:
+            room = budget - kernel.projection.numel() - len(kernel.offset)
+            if (rows := room // (columns * problem.outputs)) > 0:
+                sketch = build(kernel, teacher, x, problem.task, rows=rows, columns=columns)
+                tried.append((sketch, kernel))
+        return min(tried, key=lambda pair: problem.imitation_cost(pair[0], teacher), default=None)
+
+    points: list[dict[str, Any]] = []
+    linear = problem.linear()
+    for reduction in [spec["reduction"], *settings["other_reductions"]]:
+        budget = int(size / reduction)
+        refitted, unrefitted = closest(budget, problem.steps), closest(budget, 0)
+        if refitted is None or unrefitted is None:
+            if points:
+                continue
+            raise UserError(f"{budget} numbers are too few for a sketch; lower the reduction")
+        best, kernel = refitted
+        models: dict[str, nn.Module] = {
+            "kernel model": kernel,
+            "sketch": best,
+            "sketch, no refit": unrefitted[0],
+            "one-time pruning": problem.pruned(teacher, budget, 1),
+            "iterative pruning": problem.pruned(teacher, budget, 5),
+            "distilled network": problem.distilled(teacher, budget),
+        }
+        points.append(
+            {
+                "budget": budget,
+                "scores": {name: test(m) for name, m in models.items()},
+                "deviation": float(problem.row_scores(best, problem.test).std(correction=0)),
+                **_costs(best),
+            }
+        )
+    network = {"score": test(teacher), "size": size, "bytes": 4 * size}
+    network["flops"] = sum(p.numel() for p in teacher.parameters() if p.dim() == 2)
+    return {
+        "task": problem.task,
+        "test_rows": len(problem.test[1]),
+        "network": network,
+        "linear": {"score": test(linear), "size": parameter_count(linear)},
+        "points": points,
+    }
+
+
+def _costs(sketch: RepresenterSketch) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        sketch.save(Path(folder) / "sketch.pt")
+        on_disk = (Path(folder) / "sketch.pt").stat().st_size
+    shapes = {"projection": list(sketch.projection.shape), "counters": list(sketch.counters.shape)}
+    return {
+        "size": sketch.size,
+        "flops": sketch.flops,
+        "bytes": on_disk,
+        "bits": sketch.family.bits,
+        **shapes,
+    }
+
+
+def _latency(problem: Problem, spec: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
+    """Time depends on shapes alone, so stand-ins of the scored models' shapes are timed."""
+    point = result["points"][0]
+    sketch = RepresenterSketch(
+        torch.randn(point["projection"]),
+        torch.randn(point["counters"]),
+        task=problem.task,
+        bits=point["bits"],
+        width=2.0,
+        seed=problem.seed,
+    )
+    models = {"network": problem.network(spec["hidden"]), "sketch": sketch}
+    x = problem.train[0]
+    with threads(1):
+        return {
+            str(size): interleaved(
+                models, x[torch.arange(22 * size) % len(x)].split(size), repeat_for=0.001
+            )
+            for size in (1, 256)
+        }
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    scores = Table.from_paper(
+        "representer",
+        "Held-out accuracy from 0 to 1, or mean absolute error for regression. Memory counts stored "
+        "numbers, as the paper does. Pruned and distilled networks get as many numbers as the sketch "
+        "may have, and the indices of a pruned network are not counted.",
+        "The sketch's counters are refitted against the network, which the paper does not do; "
+        "'no refit' is its Algorithm 1 alone. One run each; settings are chosen on validation rows, "
+        "or by cross-validation in small sets, whose network then trains on those rows too. The "
+        "standard error is the sketch's, from the number of held-out rows.",
+    )
+    scores.decimals = 4
+    costs = Table.from_paper(
+        "representer-costs",
+        "FLOPs are counted as in the paper. The network's bytes are its float32 weights; the sketch's "
+        "are its saved file. Latency is in PyTorch on one thread.",
+    )
+    done = {name: result for name, result in record["datasets"].items() if result}
+    for name, result in record["datasets"].items():
+        if result is None:
+            for table in (scores, costs):
+                table.add(
+                    [name], dict.fromkeys(published()[table.name]["values"].get(name, ["sketch"]))
+                )
+            continue
+        point, network = result["points"][0], result["network"]
+        metric = "mean absolute error" if result["task"] == "regression" else "accuracy"
+        scores.add(
+            [name],
+            {
+                "score": metric,
+                "network": network["score"],
+                **point["scores"],
+                "linear model": result["linear"]["score"],
+                "standard error": point["deviation"] / result["test_rows"] ** 0.5,
+            },
+        )
+        costs.add([name], _cost_row(point, network, result["seconds"]))
+    out.table(scores)
+    out.table(costs)
+    if done:
+        _draw(done, out)
+
+
+def _cost_row(
+    point: dict[str, Any], network: dict[str, Any], seconds: dict[str, Any]
+) -> dict[str, Value]:
+    metrics: dict[str, Value] = {"less memory (x)": network["size"] / point["size"]}
+    for key, label in (("flops", "FLOPs"), ("bytes", "bytes")):
+        metrics |= {f"network {label}": network[key], f"sketch {label}": point[key]}
+    for size, times in seconds.items():
+        metrics |= {
+            f"{name}, batch {size} (microseconds)": 1e6 * median(t) for name, t in times.items()
+        }
+    return metrics
+
+
+def _draw(results: dict[str, Any], out: Output) -> None:
+    columns = 2 if len(results) % 2 == 0 else len(results)
+    figure, axes = panels(len(results) // columns, columns)
+    for panel, (name, result) in zip(axes, results.items(), strict=True):
+        points = sorted(result["points"], key=lambda point: -point["budget"])
+        reductions = [result["network"]["size"] / point["budget"] for point in points]
+        for index, method in enumerate(list(points[0]["scores"])[1:], start=1):
+            panel.semilogx(
+                reductions,
+                [point["scores"][method] for point in points],
+                label=method,
+                **style(index),
+            )
+        panel.axhline(
+            result["network"]["score"], color="black", linestyle="--", linewidth=1, label="network"
+        )
+        panel.axhline(result["linear"]["score"], color="grey", linestyle=":", label="linear model")
+        label = (
+            "Mean absolute error (target's units)"
+            if result["task"] == "regression"
+            else "Accuracy (0 to 1)"
+        )
+        panel.set(xlabel="Less memory than the network (x)", ylabel=label, title=literal(name))
+        plain_ticks(panel)
+    legend_below(figure)
+    out.figure("representer", figure, "Held-out score against memory")

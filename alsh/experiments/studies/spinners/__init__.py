@@ -1,0 +1,1 @@
+"""Morvan et al. 2018, Structured Spinners."""

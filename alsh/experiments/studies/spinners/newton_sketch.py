@@ -1,0 +1,96 @@
+"""Newton sketch against exact Newton on generated logistic regression problems."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.linear_model import LogisticRegression
+from torch import Tensor
+from torch.nn import functional as F
+
+from alsh.experiments.harness.output import Output, legend_below, median, panels, plain_ticks, style
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.harness.tables import Table
+from alsh.experiments.harness.timing import interleaved, threads
+from alsh.hashing import make_projection, newton_sketch
+from alsh.hashing.newton import logistic_hessian
+
+PACKAGES = ("scikit-learn",)
+_L2 = 1.0
+
+
+def measure(setup: StudySetup) -> dict[str, Any]:
+    settings, seed = setup.settings("newton-sketch"), setup.cfg.seed
+    rows, factor = settings["rows"], settings["sketch_factor"]
+    x, y = _problem(rows, settings["features"], seed)
+    reference = LogisticRegression(
+        C=1 / _L2, fit_intercept=False, solver="newton-cholesky", tol=1e-12
+    )
+    best = torch.from_numpy(reference.fit(x.numpy(), y.numpy()).coef_[0])
+    runs = {}
+    for name in ["exact", *settings["projections"]]:
+        sketch = (
+            {"sketch_size": None}
+            if name == "exact"
+            else {"sketch_size": factor * x.shape[1], "projection": name}
+        )
+        result = newton_sketch(x, y, l2=_L2, seed=seed, **sketch)
+        distance = float((result.weights - best).norm() / best.norm())
+        runs[name] = {"losses": result.losses, "converged": result.converged, "distance": distance}
+    timings = []
+    for features in settings["timed_features"]:
+        data = _problem(rows, features, seed)[0].float()
+        candidates = {"exact": partial(logistic_hessian, data)} | {
+            name: partial(
+                logistic_hessian, data, sketch=make_projection(name, rows, factor * features, seed)
+            )
+            for name in settings["projections"]
+        }
+        with threads(1):
+            seconds = interleaved(candidates, torch.zeros(settings["rounds"] + 1, features))
+        timings.append({"features": features, "seconds": seconds})
+    optimum = float(F.softplus(-y * (x @ best)).sum() + _L2 / 2 * best @ best)
+    return {"settings": settings, "optimum": optimum, "runs": runs, "timings": timings}
+
+
+def _problem(rows: int, features: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Gaussian rows whose features share a common part, and labels from a logistic model."""
+    draw = partial(torch.randn, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    x = draw(rows, features) + draw(rows, 1)
+    chance = torch.sigmoid(x @ draw(features) / features**0.5)
+    return x, torch.where(torch.special.ndtr(draw(rows)) < chance, 1.0, -1.0).double()
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    note = (
+        "Generated data with {rows} rows; convergence is at {features} features, and a sketch has "
+        "{sketch_factor} rows per feature. Hessian times are in float32 on one thread, without "
+        "drawing the sketch. Morvan et al. publish this as plots, with no values."
+    ).format(**record["settings"])
+    table = Table("newton-sketch", "Newton sketch for logistic regression", ["method"], [note])
+    figure, (convergence, timing) = panels(1, 2)
+    features = [case["features"] for case in record["timings"]]
+    for index, (name, run) in enumerate(record["runs"].items()):
+        times = [1e3 * median(case["seconds"][name]) for case in record["timings"]]
+        table.add(
+            [name],
+            {
+                "steps": len(run["losses"]) - 1,
+                "converged": "yes" if run["converged"] else "no",
+                "relative distance to scikit-learn's optimum": run["distance"],
+                **{
+                    f"Hessian, {n} features (ms)": time
+                    for n, time in zip(features, times, strict=True)
+                },
+            },
+        )
+        gaps = np.maximum(np.array(run["losses"]) - record["optimum"], 1e-10)
+        convergence.semilogy(gaps, label=name, **style(index))
+        timing.loglog(features, times, **style(index))
+    convergence.set(xlabel="Step", ylabel="Loss above the optimum (nats, floor 1e-10)")
+    timing.set(xlabel="Features", ylabel="Time for one Hessian (ms)")
+    plain_ticks(timing, features)
+    out.table(table)
+    legend_below(figure)
+    out.figure("newton-sketch", figure, "Newton sketch against exact Newton, on generated data")

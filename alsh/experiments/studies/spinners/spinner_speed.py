@@ -1,0 +1,90 @@
+"""Structured projections against a dense product, by size."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from alsh.experiments.harness.output import (
+    Output,
+    legend_below,
+    median,
+    panels,
+    plain_ticks,
+    speed_up,
+    style,
+)
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.harness.tables import Table
+from alsh.experiments.harness.timing import interleaved, threads
+from alsh.hashing import make_projection
+
+_BLOCK = 2**11
+
+
+def measure(setup: StudySetup) -> dict[str, Any]:
+    settings = setup.settings("spinner-speed")
+    generator = torch.Generator().manual_seed(setup.cfg.seed)
+    cases = []
+    for power in tqdm(settings["powers"], unit="size", disable=None):
+        n = 2**power
+        dense = torch.randn(min(n, _BLOCK), n, generator=generator).repeat(max(1, n // _BLOCK), 1)
+        # The faster of two libraries counts as dense: MKL through torch, and NumPy's OpenBLAS.
+        candidates: dict[str, Any] = {
+            "dense/torch": _torch_product(dense),
+            "dense/numpy": _numpy_product(dense),
+        }
+        candidates |= {
+            name: make_projection(name, n, n, setup.cfg.seed) for name in settings["projections"]
+        }
+        for batch in (1, settings["batch_size"]):
+            rounds = max(3, min(settings["rounds"], 2**31 // (n * n * batch)))
+            inputs = torch.randn(rounds + 1, batch, n, generator=generator)
+            with threads(1):
+                cases.append(
+                    {
+                        "size": n,
+                        "batch": batch,
+                        "seconds": interleaved(candidates, inputs, repeat_for=0.003),
+                    }
+                )
+    return {"settings": settings, "cases": cases}
+
+
+def _torch_product(matrix: Tensor) -> Any:
+    return lambda x: matrix @ x[0] if len(x) == 1 else x @ matrix.T
+
+
+def _numpy_product(matrix: Tensor) -> Any:
+    array = matrix.numpy()
+    return lambda x: array @ x[0].numpy() if len(x) == 1 else x.numpy() @ array.T
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    names = record["settings"]["projections"]
+    table = Table.from_paper(
+        "spinner-speed",
+        "Square float32 projections on one thread. Dense is the faster of PyTorch's and NumPy's "
+        "products. Short calls are repeated for 3 ms, so each runs with warm caches.",
+    )
+    batches = sorted({case["batch"] for case in record["cases"]})
+    figure, axes = panels(1, len(batches))
+    for panel, batch in zip(axes, batches, strict=True):
+        cases = [case for case in record["cases"] if case["batch"] == batch]
+        gains = []
+        for case in cases:
+            dense = min(case["seconds"]["dense/torch"], case["seconds"]["dense/numpy"], key=median)
+            gains.append({name: speed_up(dense, case["seconds"][name]) for name in names})
+            table.add([batch, case["size"]], {"dense (ms)": 1e3 * median(dense), **gains[-1]})
+        sizes = [case["size"] for case in cases]
+        for index, name in enumerate(names):
+            panel.loglog(sizes, [gain[name] for gain in gains], label=name, **style(index))
+        panel.axhline(1, color="grey", linestyle=":")
+        panel.set(
+            xlabel="Size n", ylabel="Speed-up over dense (x)", title=f"Vectors per call: {batch}"
+        )
+        plain_ticks(panel, sizes)
+    out.table(table)
+    legend_below(figure, 3)
+    out.figure("spinner-speed", figure, "Structured projections against a dense product")

@@ -1,0 +1,1 @@
+"""Feeney 2019, the ALSH thesis."""

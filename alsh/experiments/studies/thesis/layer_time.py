@@ -1,0 +1,116 @@
+"""Figures 5.1 to 5.5: seconds per batch as layers are replaced from the top down."""
+
+from typing import Any
+
+from tqdm import tqdm
+
+import alsh
+from alsh.experiments.config import plain
+from alsh.experiments.harness.full_size import full_size_model, full_size_task, weights_note
+from alsh.experiments.harness.output import (
+    Output,
+    legend_below,
+    median,
+    named,
+    panels,
+    speed_up,
+    style,
+)
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.harness.tables import Table
+from alsh.experiments.harness.timing import core_count, interleaved, threads
+from alsh.experiments.harness.trained import inputs_from
+from alsh.experiments.models import convolution_names
+from alsh.experiments.training.schedule import selector_from
+
+OUTPUTS = ("figure-5.1", "figure-5.2", "figure-5.3", "figure-5.4", "figure-5.5")
+_METHODS = {
+    "dense": "Dense",
+    "algorithm 4": "Algorithm 4",
+    "algorithm 6": "Algorithm 6 (last-active-set sharing)",
+}
+_FIGURES = {
+    "5.1": ("alexnet", ["dense", "algorithm 4"]),
+    "5.2": ("alexnet", ["dense", "algorithm 6"]),
+    "5.3": ("alexnet", list(_METHODS)),
+    "5.4": ("vgg11", list(_METHODS)),
+    "5.5": ("vgg11", list(_METHODS)),
+}
+
+
+def measure(setup: StudySetup) -> dict[str, Any]:
+    settings = setup.settings("layer-time")
+    selector = selector_from(plain(setup.compose(selector="thesis").selector))
+    dataset = setup.cells()[-1][0]
+    task = full_size_task(setup, dataset)
+    inputs = inputs_from(task.test, settings["batch_size"], settings["batches"])
+    cores = core_count()
+    counts = sorted({cores, *(2**i for i in range(cores.bit_length()))})
+    points = []
+    for name in dict.fromkeys(model for _, model in setup.cells()):
+        dense = full_size_model(setup, name, task.classes, settings["width"])
+        top_down = convolution_names(dense)[::-1]
+        for replaced in tqdm(range(len(top_down)), name, unit="layer", disable=None):
+            converted = alsh.convert(
+                dense, selector, layers=top_down[:replaced], seed=setup.cfg.seed
+            )
+            shared = alsh.optimize(converted, inputs[0][:1], "torch")
+            candidates = {"dense": dense, "algorithm 4": converted, "algorithm 6": shared}
+            for count in counts:
+                with threads(count):
+                    seconds = interleaved(candidates, [inputs[0][:1], *inputs])
+                points.append(
+                    {"model": name, "replaced": replaced, "threads": count, "seconds": seconds}
+                )
+    return {
+        "settings": settings | {"dataset": dataset, "weights": weights_note(setup)},
+        "points": points,
+    }
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    settings = record["settings"]
+    note = (
+        "Medians of {batches} batches of {batch_size} images (the thesis: 20 of 64), at 224 pixels "
+        "and width {width}, with {weights} weights. Algorithm 6 runs through alsh.optimize, which "
+        "also slices the batch and pools before it rectifies; 0 layers shows that part alone."
+    )
+    labels = ("model", "threads", "layers replaced")
+    table = Table("layer-time", "Time as layers are replaced", labels, [note.format(**settings)])
+    for point in sorted(record["points"], key=lambda point: (point["model"], point["threads"])):
+        seconds = point["seconds"]
+        gains = {
+            f"speed-up, {m} (x)": speed_up(seconds["dense"], seconds[m]) for m in list(_METHODS)[1:]
+        }
+        table.add(
+            (point["model"], point["threads"], point["replaced"]),
+            {"dense (s)": median(seconds["dense"]), **gains},
+        )
+    out.table(table)
+    for number, (model, methods) in _FIGURES.items():
+        points = [point for point in record["points"] if point["model"] == model]
+        counts = sorted({point["threads"] for point in points})[-1 if number == "5.5" else 0 :]
+        if not points:
+            continue
+        figure, axes = panels(1, len(counts))
+        for panel, count in zip(axes, counts, strict=True):
+            shown = [point for point in points if point["threads"] == count]
+            replaced = [point["replaced"] for point in shown]
+            for method in methods:
+                times = [median(point["seconds"][method]) for point in shown]
+                panel.plot(
+                    replaced, times, label=_METHODS[method], **style(list(_METHODS).index(method))
+                )
+            panel.set(xlabel="Convolutions replaced", xticks=replaced, title=f"Threads: {count}")
+            panel.set_ylabel(f"Time per batch of {settings['batch_size']} (s)")
+            if number != "5.5":
+                panel.set_ylim(
+                    0, 1.1 * max(median(s) for p in points for s in p["seconds"].values())
+                )
+        legend_below(figure)
+        close_up = ", close-up" if number == "5.5" else ""
+        out.figure(
+            f"figure-{number}",
+            figure,
+            f"Figure {number}: {named(model, settings['dataset'])}{close_up}",
+        )

@@ -1,0 +1,22 @@
+"""Table 5.3: only the top convolution is replaced."""
+
+from typing import Any
+
+from alsh.experiments.harness.output import Output
+from alsh.experiments.harness.replacement import accuracy_table, jobs_for, measure_cells
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.training.pipeline import TrainingJob
+
+OUTPUTS = ("table-5.3",)
+
+
+def training_jobs(setup: StudySetup) -> list[TrainingJob]:
+    return [job for cell in jobs_for(setup, "top-replacement").values() for job in cell.values()]
+
+
+def measure(setup: StudySetup) -> dict[str, Any]:
+    return measure_cells(setup, jobs_for(setup, "top-replacement"))
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    out.table(accuracy_table("table-5.3", record))

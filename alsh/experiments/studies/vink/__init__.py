@@ -1,0 +1,1 @@
+"""Vink 2020, sparse layers and LSH search."""

@@ -1,0 +1,209 @@
+"""LSHLinear in three places: an MLP's hidden layer, a very wide output layer, and classifiers."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import alsh
+from alsh.experiments.data.batches import Examples
+from alsh.experiments.evaluation import evaluate
+from alsh.experiments.harness.full_size import full_size_model, full_size_task
+from alsh.experiments.harness.output import (
+    Output,
+    legend_below,
+    median,
+    named,
+    panels,
+    plain_ticks,
+    speed_up,
+    style,
+)
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.harness.small_models import accuracy, as_tensors, fit_classifier
+from alsh.experiments.harness.tables import Table
+from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.harness.trained import inputs_from
+from alsh.experiments.harness.wide_output import compare_at
+from alsh.experiments.storage import remembered
+from alsh.hashing.tables import Pairs
+from alsh.nn.selectors.base import budget
+
+
+class RandomlySampled(alsh.LSHLinear):
+    """The control: as many neurons, drawn at random for each input."""
+
+    def select(self, x: Tensor) -> Pairs:
+        chosen = (
+            torch.rand(len(x), self.out_features).topk(budget(self.keep, self.out_features)).indices
+        )
+        rows = torch.arange(len(x)).repeat_interleave(chosen.shape[1])
+        return Pairs(rows, chosen.sort().values.flatten(), len(x))
+
+
+def measure(setup: StudySetup) -> dict[str, Any]:
+    settings = setup.settings("lsh-linear")
+    return {
+        "settings": settings,
+        "mlp": _mlp(setup, settings["mlp"]),
+        "wide": [
+            compare_at(width, settings["wide"], setup.cfg.seed)
+            for width in settings["wide"]["outputs"]
+        ],
+        "classifiers": [
+            _classifier(setup, name, settings["classifier"]) for name in ("alexnet", "vgg11")
+        ],
+    }
+
+
+def _mlp(setup: StudySetup, settings: dict[str, Any]) -> dict[str, Any]:
+    data = setup.images(settings["dataset"], 28)
+    (x, y), (test_x, test_y) = as_tensors(data)
+    mean = x.flatten(1).mean(0)  # uncentred, all digits point the same way and hash alike
+
+    def run(method: str) -> dict[str, float]:
+        torch.manual_seed(setup.cfg.seed)
+        hidden = nn.Linear(784, settings["hidden"])
+        if method != "dense":
+            kind = RandomlySampled if method == "random" else alsh.LSHLinear
+            layer = settings["layer"] | ({} if method == "lsh" else {"rank": None})
+            hidden = kind.from_linear(hidden, keep=settings["keep"], seed=setup.cfg.seed, **layer)
+        model = nn.Sequential(hidden, nn.ReLU(), nn.Linear(settings["hidden"], 10))
+        fit_classifier(
+            model,
+            (x.flatten(1) - mean, y),
+            settings["epochs"],
+            lr=settings["lr"],
+            seed=setup.cfg.seed,
+        )
+        score = accuracy(model, (test_x.flatten(1) - mean, test_y))
+        return {
+            "accuracy": score,
+            "active": getattr(hidden, "active_share", 1.0),
+            "hashing_macs": hidden.hashing_macs if type(hidden) is alsh.LSHLinear else 0,
+        }
+
+    return {
+        method: setup.remembered(["lsh-mlp", data.digest, settings, method], partial(run, method))
+        for method in ("dense", "lsh", "lsh, no subspace", "random")
+    }
+
+
+def _classifier(setup: StudySetup, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Accuracy on the profile's trained model; time on it and on the 224-pixel one."""
+    job = setup.pipeline(model=name)
+    subjects = {
+        "trained": (job.dense_model(), job.task.test),
+        "full size": (
+            full_size_model(setup, name, 1000, settings["width"]),
+            full_size_task(setup).test,
+        ),
+    }
+    result: dict[str, Any] = {"model": name, "dataset": job.cfg.data.name}
+    for subject, (dense, examples) in subjects.items():
+        inputs = inputs_from(examples, 1, settings["rounds"] + 1)
+        models = {"dense": alsh.optimize(dense, inputs[0])}
+        for keep in settings["keep"]:
+            sparse = alsh.convert(dense, layers=[], linear_keep=keep, seed=setup.cfg.seed)
+            models[str(keep)] = alsh.optimize(sparse, inputs[0])
+        with threads(1):
+            result[subject] = interleaved(models, inputs)
+        if subject == "trained":
+            result["accuracy"] = {
+                key: remembered(
+                    job.baseline_run.folder,
+                    ["linear_keep", key],
+                    partial(_accuracy, model, examples),
+                )
+                for key, model in models.items()
+            }
+    return result
+
+
+def _accuracy(model: nn.Module, examples: Examples) -> float:
+    return evaluate(model, examples).accuracy
+
+
+def report(record: dict[str, Any], out: Output) -> None:
+    mlp = record["settings"]["mlp"]
+    note = (
+        "{data}, one hidden layer of {hidden}, {epochs} epochs, one run "
+        "each. The sparse layers are sparse in training and in testing. lsh has {tables} tables of "
+        "{bits} bits in a fitted subspace of rank {rank}; without the subspace the same number "
+        "hash whole inputs, as SLIDE does. MACs are the hidden layer's, for one image."
+    ).format(data=named(mlp["dataset"]), **mlp, **mlp["layer"])
+    table = Table("lsh-linear", "An MLP with a sparse hidden layer", ["method"], [note])
+    for method, run in record["mlp"].items():
+        table.add(
+            [method],
+            {
+                "accuracy (%)": run["accuracy"],
+                "neurons active (%)": 100 * run["active"],
+                "neuron MACs (thousands)": 784 * mlp["hidden"] * run["active"] / 1e3,
+                "hashing MACs (thousands)": run["hashing_macs"] / 1e3,
+            },
+        )
+    out.table(table)
+    _wide(record, out)
+    _classifiers(record, out)
+
+
+def _wide(record: dict[str, Any], out: Output) -> None:
+    note = (
+        "Generated data: {features} features, Zipf-distributed classes, {steps} steps at batch "
+        "{batch_size} on one thread. A step is forward, backward and Adam (fused for dense, "
+        "SparseAdam for lsh), with rehashing included; {active} outputs are active. Accuracy is on "
+        "new samples, and is limited by how few classes so short a run sees."
+    ).format(**record["settings"]["wide"])
+    table = Table(
+        "lsh-linear-wide", "A training step with a wide output layer", ["outputs"], [note]
+    )
+    for case in record["wide"]:
+        table.add(
+            [case["outputs"]],
+            {
+                **{f"{name} step (ms)": 1e3 * seconds for name, seconds in case["seconds"].items()},
+                "speed-up (x)": case["seconds"]["dense"] / case["seconds"]["lsh"],
+                **{f"accuracy, {name} (%)": score for name, score in case["accuracy"].items()},
+                "rehashes": case["rehashes"],
+            },
+        )
+    out.table(table)
+    figure, (panel,) = panels(1, 1, width=6.5)
+    widths = [case["outputs"] for case in record["wide"]]
+    for index, name in enumerate(("dense", "lsh"), start=1):
+        panel.loglog(
+            widths,
+            [1e3 * case["seconds"][name] for case in record["wide"]],
+            label=name,
+            **style(index),
+        )
+    panel.set(xlabel="Outputs", ylabel="Time per training step (ms)")
+    plain_ticks(panel, widths)
+    legend_below(figure)
+    out.figure("lsh-linear", figure, "A wide output layer, on generated data")
+
+
+def _classifiers(record: dict[str, Any], out: Output) -> None:
+    note = (
+        "convert(linear_keep=...) with dense convolutions and no retraining. Speed-ups are of the "
+        "whole optimized model at batch 1 on one thread, over the same with a dense classifier. "
+        "The 224-pixel models are timed only: their weights are not trained."
+    )
+    table = Table(
+        "lsh-linear-classifiers", "Sparse classifiers", ["model", "dataset", "keep"], [note]
+    )
+    for case in record["classifiers"]:
+        for keep, score in case["accuracy"].items():
+            trained, full = case["trained"], case["full size"]
+            table.add(
+                [case["model"], case["dataset"], keep],
+                {
+                    "accuracy (%)": score,
+                    "speed-up of that model (x)": speed_up(trained["dense"], trained[keep]),
+                    "224-pixel time (ms)": 1e3 * median(full[keep]),
+                    "224-pixel speed-up (x)": speed_up(full["dense"], full[keep]),
+                },
+            )
+    out.table(table)

@@ -1,0 +1,2 @@
+batches: 4
+multiprobe: [1, 4]

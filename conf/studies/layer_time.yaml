@@ -1,0 +1,3 @@
+batches: 3
+batch_size: 8
+width: 1.0

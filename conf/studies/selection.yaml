@@ -1,0 +1,5 @@
+keep: [0.9, 0.75]
+tables: 36 # of calibrated without retraining
+retrained_rivals: [fixed, l1, torch-pruning]
+# Fixed sets validate better with wider late layers than calibrated has.
+rival_keep: [0.633, 0.633, 0.568, 0.568, 0.538, 0.478, 0.538, 0.633]
