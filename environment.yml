@@ -18,6 +18,7 @@ dependencies:
       - pillow==13.0.0
       - psutil==7.2.2
       - pyarrow==26.0.1
+      - safetensors==0.8.0
       - scikit-learn==1.9.1
       - scipy==1.17.1
       - threadpoolctl==3.8.0

@@ -1,15 +1,15 @@
 """torchvision's AlexNet and VGG-11 at any width, and the thesis's small MNIST model."""
 
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
-from urllib.error import URLError
 
 import torch
 from torch import nn
 
 from alsh.experiments.errors import UserError
-from alsh.experiments.storage import load_weights_only
+from alsh.experiments.weights import State, imagenet_weights, layer_names, misfit, read_weights
 
 ACTIVATIONS = {
     "relu": nn.ReLU,
@@ -55,49 +55,67 @@ class ModelSpec:
 def build_model(spec: ModelSpec, classes: int) -> nn.Module:
     """A model with random weights, drawn from the global generator."""
     builder = {"alexnet": _alexnet, "vgg11": _vgg11, "mnistnet": _mnistnet}[spec.name]
-    features, channels, side, head = builder(spec)
-    parts: OrderedDict[str, nn.Module] = OrderedDict(features=nn.Sequential(*features))
-    parts["flatten"] = nn.Flatten()
-    parts["classifier"] = nn.Sequential(*_classifier(spec, head, channels * side**2, classes))
-    return nn.Sequential(parts)
+    features, classifier = builder(spec, classes)
+    return nn.Sequential(
+        OrderedDict(
+            features=nn.Sequential(*features),
+            flatten=nn.Flatten(),
+            classifier=nn.Sequential(*classifier),
+        )
+    )
 
 
-def load_pretrained(model: nn.Module, spec: ModelSpec) -> None:
-    """Load weights into all but the last layer, whose classes differ, or into the convolutions."""
+def load_pretrained(model: nn.Module, spec: ModelSpec) -> str | None:
+    """Fill the convolutions, and the hidden layers if they fit. Returns what came from where.
+
+    The last layer always starts fresh: its classes are others, even when there are as many.
+    """
     if spec.weights is None:
-        return
-    if spec.weights == "imagenet":
-        from torchvision.models import get_model_weights
-
-        weights = get_model_weights(spec.name)["IMAGENET1K_V1"]
-        try:
-            state = weights.get_state_dict(progress=True, check_hash=True, weights_only=True)
-        except URLError as error:
-            raise UserError(
-                f"cannot download {weights.url} ({error.reason}). Fetch it on another machine "
-                "and pass model.weights=FILE"
-            ) from error
-    else:
-        state = load_weights_only(Path(spec.weights))
+        return None
+    imagenet = spec.weights == "imagenet"
+    given = imagenet_weights(spec.name) if imagenet else read_weights(Path(spec.weights))
     own = model.state_dict()
-    has_classifier = isinstance(state, dict) and any(k.startswith("classifier.") for k in state)
-    for key in list(own)[:-2] if has_classifier else [k for k in own if k.startswith("features.")]:
-        given = state.get(key) if isinstance(state, dict) else None
-        if not isinstance(given, torch.Tensor) or given.shape != own[key].shape:
-            raise UserError(
-                f"{spec.weights} does not fit this {spec.name}: it has no {key} "
-                f"of shape {tuple(own[key].shape)}"
-            )
-        own[key] = given
-    model.load_state_dict(own)
+    if cause := misfit(given, own, "features."):
+        raise UserError(
+            f"{spec.weights} does not fit this {spec.name}: {cause}. {_remedy(given, spec)}"
+        )
+    wanted = dict(list(own.items())[:-2])
+    cause = misfit(given, wanted, "classifier.")
+    loaded = [key for key in wanted if key in given and (not cause or key.startswith("features."))]
+    model.load_state_dict(own | {key: given[key] for key in loaded})
+    filled = layer_names(loaded)
+    fresh = [name for name in layer_names(own) if name not in filled]
+    return (
+        f"Loaded from {spec.weights}: {', '.join(filled)}\n"
+        f"Starting fresh: {', '.join(fresh)}{f' ({cause})' if cause else ''}"
+    )
+
+
+def _remedy(given: State, spec: ModelSpec) -> str:
+    """The overrides that give a model which these weights do fit."""
+    first = given.get("features.0.weight")
+    filters = len(first) if first is not None and first.ndim == 4 else 1
+    for name, batchnorm in product(_SIZES, (False, True)):
+        width = filters / (32 if name == "mnistnet" else 64)
+        for size in sorted(_SIZES[name], key=lambda size: size != spec.size):
+            other = replace(spec, name=name, size=size, width=width, batchnorm=batchnorm)
+            with torch.device("meta"):
+                own = build_model(other, 1).state_dict()
+            if not misfit(given, own, "features."):
+                norm = "" if name == "mnistnet" else f" model.batchnorm={str(batchnorm).lower()}"
+                return f"It fits model={name} model.size={size} model.width={width}{norm}"
+    return f"It fits none of {', '.join(_SIZES)}; it has {', '.join(layer_names(given)[:4])}, ..."
 
 
 def convolution_names(model: nn.Module) -> list[str]:
     return [name for name, module in model.named_modules() if isinstance(module, nn.Conv2d)]
 
 
-# Feature layers, their output channels and side, and the classifier's layout.
-_Parts = tuple[list[nn.Module], int, int, str]
+_Parts = tuple[list[nn.Module], list[nn.Module]]  # the features' layers, and the classifier's
+
+
+def _hidden_units(spec: ModelSpec) -> int:
+    return spec.scaled(4096 if spec.size == 224 else 1024)
 
 
 def _block(spec: ModelSpec, conv: nn.Conv2d) -> list[nn.Module]:
@@ -105,7 +123,7 @@ def _block(spec: ModelSpec, conv: nn.Conv2d) -> list[nn.Module]:
     return [conv, *norm, nn.ReLU(inplace=True)]
 
 
-def _alexnet(spec: ModelSpec) -> _Parts:
+def _alexnet(spec: ModelSpec, classes: int) -> _Parts:
     a, b, c, d = (spec.scaled(count) for count in (64, 192, 384, 256))
     small = spec.size == 32
     window = 2 if small else 3
@@ -119,10 +137,20 @@ def _alexnet(spec: ModelSpec) -> _Parts:
         *_block(spec, nn.Conv2d(d, d, 3, padding=1)),
         nn.MaxPool2d(window, 2),
     ]
-    return features, d, 2 if small else 6, "DLRDLRL"
+    side, hidden = 2 if small else 6, _hidden_units(spec)
+    classifier = [
+        nn.Dropout(spec.dropout),
+        nn.Linear(d * side**2, hidden),
+        nn.ReLU(inplace=True),
+        nn.Dropout(spec.dropout),
+        nn.Linear(hidden, hidden),
+        nn.ReLU(inplace=True),
+        nn.Linear(hidden, classes),
+    ]
+    return features, classifier
 
 
-def _vgg11(spec: ModelSpec) -> _Parts:
+def _vgg11(spec: ModelSpec, classes: int) -> _Parts:
     features: list[nn.Module] = []
     channels = 3
     for stage in ([64], [128], [256, 256], [512, 512], [512, 512]):
@@ -133,10 +161,20 @@ def _vgg11(spec: ModelSpec) -> _Parts:
             features += _block(spec, conv)
             channels = filters
         features.append(nn.MaxPool2d(2, 2))
-    return features, channels, spec.size // 32, "LRDLRDL"
+    side, hidden = spec.size // 32, _hidden_units(spec)
+    classifier = [
+        nn.Linear(channels * side**2, hidden),
+        nn.ReLU(inplace=True),
+        nn.Dropout(spec.dropout),
+        nn.Linear(hidden, hidden),
+        nn.ReLU(inplace=True),
+        nn.Dropout(spec.dropout),
+        nn.Linear(hidden, classes),
+    ]
+    return features, classifier
 
 
-def _mnistnet(spec: ModelSpec) -> _Parts:
+def _mnistnet(spec: ModelSpec, classes: int) -> _Parts:
     filters, activation = spec.scaled(32), ACTIVATIONS[spec.activation]
     features = [
         nn.Conv2d(1, filters, 3),
@@ -147,17 +185,4 @@ def _mnistnet(spec: ModelSpec) -> _Parts:
         nn.ReLU(),
         nn.MaxPool2d(2),
     ]
-    return features, filters, 11, "DL"
-
-
-def _classifier(spec: ModelSpec, layout: str, inputs: int, classes: int) -> list[nn.Module]:
-    """`layout` spells the layers: Dropout, Linear and ReLU."""
-    hidden = spec.scaled(4096 if spec.size == 224 else 1024)
-    layers: list[nn.Module] = []
-    for position, kind in enumerate(layout, start=1):
-        if kind == "L":
-            layers.append(nn.Linear(inputs, classes if position == len(layout) else hidden))
-            inputs = hidden
-        else:
-            layers.append(nn.Dropout(spec.dropout) if kind == "D" else nn.ReLU(inplace=True))
-    return layers
+    return features, [nn.Dropout(spec.dropout), nn.Linear(filters * 11**2, classes)]

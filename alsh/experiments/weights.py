@@ -1,0 +1,114 @@
+"""Weights files as people have them, and which of a model's layers they fill."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.error import URLError
+
+from torch import Tensor
+
+from alsh.experiments.errors import UserError
+from alsh.experiments.storage import load_weights_only
+
+State = dict[str, Tensor]
+
+_WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "weights")
+_INSERTED = ("module", "_orig_mod")  # by DataParallel and torch.compile, at any depth
+
+
+def imagenet_weights(model_name: str) -> State:
+    from torchvision.models import get_model_weights
+
+    weights = get_model_weights(model_name)["IMAGENET1K_V1"]
+    try:
+        return dict(weights.get_state_dict(progress=True, check_hash=True, weights_only=True))
+    except URLError as error:
+        raise UserError(
+            f"cannot download {weights.url} ({error.reason}). Fetch it on another machine "
+            "and pass model.weights=FILE"
+        ) from error
+
+
+def read_weights(path: Path) -> State:
+    """The file's tensors under torchvision's names, `features.N` and `classifier.N`."""
+    content = _read_safetensors(path) if _is_safetensors(path) else _read_torch(path)
+    state = {
+        ".".join(part for part in str(key).split(".") if part not in _INSERTED): value
+        for key, value in _unwrapped(content, path).items()
+        if isinstance(value, Tensor)
+    }
+    if not state:
+        raise UserError(f"{path} holds no state dict, alone or under {', '.join(_WRAPPERS)}")
+    # The second form is what `model.features.state_dict()` gives.
+    for first, lead in (("features.0.weight", ""), ("0.weight", "features.")):
+        prefixes = [
+            key.removesuffix(first)
+            for key, value in state.items()
+            if f".{key}".endswith(f".{first}") and value.ndim == 4
+        ]
+        if len(prefixes) > 1 and "" not in prefixes:
+            raise UserError(
+                f"{path} holds several networks ({', '.join(prefixes[:4])}); save one of them alone"
+            )
+        if prefixes:
+            prefix = min(prefixes)
+            return {
+                lead + key.removeprefix(prefix): value
+                for key, value in state.items()
+                if key.startswith(prefix)
+            }
+    return state
+
+
+def misfit(given: State, own: State, part: str) -> str | None:
+    """Why `given` cannot fill the tensors of `own` whose names begin with `part`, if it cannot."""
+    for key, tensor in own.items():
+        if not key.startswith(part) or key.endswith("num_batches_tracked"):  # old files lack it
+            continue
+        if key not in given:
+            return f"it has no {key}"
+        if given[key].shape != tensor.shape:
+            return f"its {key} has shape {tuple(given[key].shape)}, not {tuple(tensor.shape)}"
+    return None
+
+
+def layer_names(keys: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(key.rpartition(".")[0] or key for key in keys))
+
+
+def _is_safetensors(path: Path) -> bool:
+    """By content: eight bytes of length, then a JSON header."""
+    try:
+        with path.open("rb") as file:
+            return file.read(9)[7:] == b"\0{" or path.suffix == ".safetensors"
+    except OSError:
+        return False
+
+
+def _read_safetensors(path: Path) -> State:
+    from safetensors import SafetensorError
+    from safetensors.torch import load_file
+
+    try:
+        return load_file(path)
+    except (SafetensorError, OSError) as error:
+        raise UserError(f"cannot read {path}: it is cut off or damaged ({error})") from error
+
+
+def _read_torch(path: Path) -> Any:
+    try:
+        return load_weights_only(path)
+    except UserError as error:
+        if not path.is_file():
+            raise
+        raise UserError(f"{error}. Save it as torch.save(model.state_dict(), FILE).") from error
+
+
+def _unwrapped(content: Any, path: Path) -> Mapping[Any, Any]:
+    """A checkpoint keeps the state dict beside an epoch count, an optimiser and the like."""
+    if not isinstance(content, Mapping):
+        raise UserError(f"{path} holds a {type(content).__name__}, not a state dict")
+    for name in _WRAPPERS:
+        if isinstance(content.get(name), Mapping):
+            return _unwrapped(content[name], path)
+    return content
