@@ -29,6 +29,13 @@ TEXTS = {
     "quoted": "\n".join(",".join(f'"{v}"' for v in line.split(",")) for line in CSV.split()),
     "label named and first": "Target,a,b,c\n7,1.5,0,-2\n-1,0.25,3,0\n7,0,1e-3,4",
     "pandas index": ",a,b,c,kind\n" + "".join(f"{i},{row}\n" for i, row in enumerate(ROWS.split())),
+    "code fence": f"```csv\n{CSV}```\n",
+    "separator line": "sep=;\n" + CSV.replace(",", ";"),
+    "label name in capitals": " LABEL ,a,b,c\n7,1.5,0,-2\n-1,0.25,3,0\n7,0,1e-3,4",
+    "line break in a name": CSV.replace("a,", '"a\n(cm)",'),
+    "padded with NULs": CSV.replace("7\n", "7\0\0\n"),
+    "full-width digits": CSV.replace("1.5", "\uff11\uff0e\uff15"),
+    "brackets and a trailing minus": CSV.replace("-2", "(2)").replace("-1", "1-"),
     "libsvm": LIBSVM,
     "libsvm with a title, tabs and crlf": ("My data\n\n" + LIBSVM)
     .replace(" ", "\t")
@@ -74,6 +81,54 @@ def test_any_two_label_values(labels, tmp_path, alsh_command):
     assert (found["train"], found["test"], found["classes"]) == (16, 4, 2)
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('"1,400.25",0\n7,1\n', 1400.25),
+        ("1.400,25;0\n7;1\n", 1400.25),
+        ("1\xa0400,25;0\n7;1\n", 1400.25),
+        ("1'400.25;0\n7;1\n", 1400.25),
+        ('"1,400",0\n"1,000,000",1\n', 1400),
+        ('"1,400",0.5,0\n7,1,1\n', 1400),
+        ("1.400;0,5;0\n7;1;1\n", 1400),
+        ("1.400;0.5;0\n7;1;1\n", 1.4),
+        ("1,400;0\n7;1\n", 1.4),
+    ],
+)
+def test_thousands_are_told_from_decimals_by_the_other_numbers(text, expected, tmp_path):
+    (tmp_path / "t").write_bytes(text.encode())
+    assert read_rows(tmp_path / "t").features[0, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("labels", "names", "note"),
+    [
+        (["yes", "yes", " YES ", "Yes.", "no"], ["no", "yes"], "also spelled 'YES', 'Yes.'"),
+        (["caf\xe9", "cafe\u0301", "tea"], ["caf\xe9", "tea"], "held out"),
+        (["a", "A", "b"], ["A", "a", "b"], "differ in case"),
+        (["AaBb", "aabb", "AABB"], ["AABB", "AaBb", "aabb"], "differ in case"),
+    ],
+)
+def test_spellings_of_one_label_are_one_class(labels, names, note, tmp_path):
+    (tmp_path / "t").write_bytes("".join(f"9,{label}\n" for label in labels * 3).encode())
+    data = load_tabular(tmp_path / "t")
+    assert data.class_names == names and note in data.notes[0]
+
+
+def test_a_stray_byte_spoils_no_other_letter_and_is_noted(tmp_path):
+    (tmp_path / "t").write_bytes("1,th\xe9\n2,caf\xe9\n".encode() + "3,caf\xe9\n".encode("cp1252"))
+    data = load_tabular(tmp_path / "t")
+    assert data.class_names == ["caf\xe9", "th\xe9"] and "line 3: not UTF-8" in data.notes[0]
+
+
+def test_a_test_files_columns_are_matched_by_name(tmp_path):
+    (tmp_path / "a").write_text(CSV)
+    (tmp_path / "b").write_text("Kind,C,A,B\n7,3,1,2\n")
+    data = load_tabular(tmp_path / "a", tmp_path / "b")
+    assert data.test.features.tolist() == [[1, 2, 3]] and data.test.targets.tolist() == [1]
+    assert data.notes == ["no column is named label, so the last, kind, is taken"]
+
+
 def test_a_sparse_test_file_may_be_narrower(tmp_path):
     (tmp_path / "a").write_text(LIBSVM)
     (tmp_path / "b").write_text("7 1:5\n")
@@ -94,7 +149,12 @@ def test_a_sparse_test_file_may_be_narrower(tmp_path):
         ("", None, "not a table"),
         (CSV, "1,2,3\n4,5,6\n", "lack labels"),
         (CSV, "1,2,3,9\n", "has the label 9"),
-        (CSV, "b,a,c,kind\n" + ROWS, "another order"),
+        (CSV, "b,a,d,kind\n" + ROWS, r"other column names .*\(c, d\)"),
+        ("a,b,label\n1,red,0\n2,blue,1\n", None, "column b: 'red' is text, as is the whole"),
+        ("1.5;1\n2,5;0\n", None, "line 2, column 1: '2,5' has a decimal comma, and others"),
+        ("a,b,label\n1,2,\n3,4,\n", None, "is the column label empty"),
+        ("a,b,label\n", None, "no rows of numbers"),
+        ("PK\x03\x04", None, "save the sheet as CSV"),
     ],
 )
 def test_faults_are_named(train, test, message, tmp_path):

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from alsh.experiments.data.images import held_out
 from alsh.experiments.data.sources import Entry, listing
-from alsh.experiments.data.text_tables import decode, read_text_table
+from alsh.experiments.data.text_encodings import decode
+from alsh.experiments.data.text_tables import read_text_table
+from alsh.experiments.data.text_values import unify_labels
 from alsh.experiments.errors import UserError
 
 TASKS = ("auto", "classification", "regression")
@@ -45,7 +47,9 @@ class TabularSet:
 class _File:
     layout: str
     rows: Rows
-    names: list[str] | None = None
+    notes: list[str]
+    feature_names: list[str] | None = None  # in lower case
+    label_name: str | None = None
 
 
 def read_rows(path: Path, label: str | int | None = None) -> Rows:
@@ -59,11 +63,16 @@ def load_tabular(
     if task not in TASKS:
         raise UserError(f"task must be one of {', '.join(TASKS)}, not {task!r}")
     file = _read_file(path, label)
-    rows = (
-        file.rows if test_path is None else _joined(file, _read_file(test_path, label), test_path)
-    )
+    rows, notes = file.rows, file.notes
+    if test_path is not None:
+        test_file = _read_file(test_path, label, file.label_name)
+        rows, notes = _joined(file, test_file, test_path), notes + test_file.notes
+    textual = rows.targets.dtype.kind == "U"
+    if textual:
+        spelling, merged = unify_labels(rows.targets.tolist())
+        rows = Rows(rows.features, np.array([spelling[text] for text in rows.targets.tolist()]))
+        notes = notes + merged
     values, indices = np.unique(rows.targets, return_inverse=True)
-    textual = values.dtype.kind == "U"
     if task == "auto":
         few = (
             textual or len(values) == 2 or (len(values) <= _MOST_CLASSES and not (values % 1).any())
@@ -79,12 +88,12 @@ def load_tabular(
         names = [str(value) if textual else f"{value:g}" for value in values]
     if test_path is None:
         train, test = held_out(indices if names else np.zeros(len(rows), np.int64))
-        notes = ["no test file: a fixed random fifth of the rows is held out"]
+        notes = [*notes, "no test file: a fixed random fifth of the rows is held out"]
         return TabularSet(file.layout, rows[train], rows[test], names, notes)
     count = len(file.rows)
     if names and (unseen := np.setdiff1d(indices[count:], indices[:count])).size:
         raise UserError(f"{test_path} has the label {names[unseen[0]]}, which {path} lacks")
-    return TabularSet(file.layout, rows[:count], rows[count:], names, [])
+    return TabularSet(file.layout, rows[:count], rows[count:], names, notes)
 
 
 def _joined(train: _File, test: _File, test_path: Path) -> Rows:
@@ -95,25 +104,33 @@ def _joined(train: _File, test: _File, test_path: Path) -> Rows:
     elif widths[0] != widths[1]:
         hint = "; does it lack labels?" if widths[1] == widths[0] - 1 else ""
         raise UserError(f"{test_path} has {widths[1]} features, and training has {widths[0]}{hint}")
-    if train.names and test.names and train.names != test.names:
-        raise UserError(
-            f"{test_path} has other column names than the training file, or another order"
-        )
+    ours, theirs = train.feature_names, test.feature_names
+    if ours and theirs and ours != theirs:
+        if odd := sorted(set(ours) ^ set(theirs)):
+            raise UserError(
+                f"{test_path} has other column names than the training file ({', '.join(odd[:5])})"
+            )
+        if len(set(ours)) < len(ours):
+            raise UserError(f"{test_path} has its columns in another order, and their names repeat")
+        parts[1] = parts[1][:, [theirs.index(name) for name in ours]]
     return Rows(np.concatenate(parts), np.concatenate([train.rows.targets, test.rows.targets]))
 
 
-def _read_file(path: Path, label: str | int | None) -> _File:
+def _read_file(path: Path, label: str | int | None, label_name: str | None = None) -> _File:
+    """`label_name` is the training file's label column, which a test file may have elsewhere."""
     with listing(path) as entries:
         if len(entries) != 1:
             raise UserError(f"{path} holds {len(entries)} files; name one LIBSVM or CSV file")
-        entry, text = entries[0], decode(entries[0])
+        entry, (text, notes) = entries[0], decode(entries[0])
     if first := _LIBSVM_ROW.search(text, 0, 2**16):
-        return _File("LIBSVM", _read_libsvm(entry, text, text.count("\n", 0, first.start())))
+        return _File("LIBSVM", _read_libsvm(entry, text, text.count("\n", 0, first.start())), [])
     table = read_text_table(entry, text)
-    column = table.label_column(label)
+    names = [name.casefold() for name in table.names or []]
+    column = table.label_column(label_name if names.count(label_name or "") == 1 else label)
     features = table.numbers(i for i in range(table.width) if i != column)
     targets = table.numbers([column])[:, 0] if table.is_numeric(column) else table.text(column)
-    return _File("CSV", Rows(features, targets), table.names)
+    label_name = names.pop(column) if names else None
+    return _File("CSV", Rows(features, targets), notes + table.notes, names, label_name)
 
 
 def _read_libsvm(entry: Entry, text: str, first_row: int) -> Rows:

@@ -1,45 +1,26 @@
 """Delimited text as people and spreadsheets save it."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from alsh.experiments.data.sources import Entry
+from alsh.experiments.data.text_encodings import decode
+from alsh.experiments.data.text_values import decimal_marks, is_number, readings
 from alsh.experiments.errors import UserError
 
 _LABEL_NAMES = ("label", "labels", "target", "class", "y")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SNIFFED_LINES = 50
-
-
-def decode(entry: Entry) -> str:
-    content = entry.read()
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in content[:2]:
-        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    else:  # numbers read alike in every code page, and labels only have to stay distinct
-        encodings = ["utf-8-sig", "latin-1"]
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-            return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
-    raise UserError(f"{entry} is not text, or is cut off in the middle of a character")
+_NOT_DATA = re.compile(r"\s*#(\s|$)|\s*```\w*\s*$|\"?sep=.\"?$")  # comments, fences, Excel's hint
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 
 
 @dataclass(frozen=True)
@@ -49,6 +30,7 @@ class TextTable:
     cells: pd.DataFrame
     lines: list[int]
     delimiter: str
+    notes: list[str]  # what reading the cells had to assume
 
     @property
     def width(self) -> int:
@@ -67,8 +49,11 @@ class TextTable:
                     f"{self.source}: {' or '.join(likely)} could be the label; name one"
                 )
             label = likely[0] if likely else default
-        if str(label).casefold() in names:
-            return names.index(str(label).casefold())
+            if self.names and not likely:
+                taken = self.names[0 if default == "first" else -1]
+                self.notes.append(f"no column is named label, so the {default}, {taken}, is taken")
+        if (wanted := str(label).strip().casefold()) in names:
+            return names.index(wanted)
         index = {"first": 0, "last": -1}.get(str(label), label)
         if not isinstance(index, int) or not -self.width <= index < self.width:
             valid = ", ".join(["first", "last", f"0 to {self.width - 1}", *(self.names or [])[:20]])
@@ -91,16 +76,7 @@ class TextTable:
     def _number_column(self, column: int) -> NDArray[np.float32]:
         cells = self.cells.iloc[:, column]
         if cells.dtype.kind not in "iuf":
-            cells = pd.Series(self.text(column))
-            with_comma = cells[cells.str.contains(",")]
-            grouped = len(with_comma) and with_comma.str.fullmatch(_GROUPED).all()
-            if len(with_comma) and (
-                cells.str.contains(".", regex=False).any() or (grouped and self.delimiter != ";")
-            ):
-                raise self._bad_cell(
-                    with_comma.index[0], column, "has a comma that could mark decimals or thousands"
-                )
-            cells = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+            cells = self._spelled_numbers(column)
         with np.errstate(over="ignore"):
             values = cells.to_numpy(np.float32)
         if not np.isfinite(values).all():
@@ -109,25 +85,65 @@ class TextTable:
             )
         return values
 
+    def _spelled_numbers(self, column: int) -> pd.Series:
+        """1,500 follows the rest of its column, or else of the file. Words become NaN."""
+        cells = pd.Series(self.text(column))
+        found = {text: readings(text) for text in cells.unique()}
+        if not any(found.values()):
+            raise self._bad_cell(
+                0,
+                column,
+                "is text, as is the whole column. Features must be numbers: encode the column, "
+                "remove it, or name it as the label",
+            )
+        marks = decimal_marks(found)
+        if len(marks) > 1:
+            row = next(i for i, text in enumerate(cells) if list(found[text]) == [","])
+            raise self._bad_cell(row, column, "has a decimal comma, and others have a point")
+        unclear = next((text for text in found if len(set(found[text].values())) > 1), None)
+        if marks or unclear is None:
+            mark = min(marks, default=".")
+        elif len(self._marks) == 1:
+            (mark,) = self._marks
+        elif "," in unclear and self.delimiter != ";":
+            raise self._bad_cell(
+                int((cells == unclear).argmax()),
+                column,
+                "has a comma that could mark decimals or thousands. Write it without one",
+            )
+        else:
+            mark = "," if "," in unclear else "."
+        if unclear is not None and mark not in unclear:
+            self.notes.append(
+                f"column {self._name(column)}: {unclear} is read as {found[unclear][mark]:.0f}, "
+                f"since other numbers mark decimals with {mark!r}"
+            )
+        return cells.map({text: values.get(mark, np.nan) for text, values in found.items()})
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return decimal_marks(map(str, pd.unique(self.cells.to_numpy(object).ravel())))
+
+    def _name(self, column: int) -> str:
+        return self.names[column] if self.names else str(column + 1)
+
     def _bad_cell(self, row: int, column: int, cause: str) -> UserError:
-        name = self.names[column] if self.names else column + 1
+        name = self._name(column)
         value = str(self.cells.iloc[row, column])
         return UserError(
             f"{self.source}, line {self.line_of(row)}, column {name}: {value!r} {cause}"
         )
 
 
-def is_number(text: str) -> bool:
-    return _NUMBER.fullmatch(text.strip()) is not None
-
-
 def read_text_table(entry: Entry, text: str | None = None) -> TextTable:
-    text = decode(entry) if text is None else text
+    text = decode(entry)[0] if text is None else text
     numbered = [
         (number, line.strip(" "))
-        for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip(' \t,;|"') and not re.match(r"\s*#(\s|$)|sep=.$", line)
+        for number, line in _records(text)
+        if line.strip(' \t,;|"') and not _NOT_DATA.match(line)
     ]
+    if not numbered:
+        raise UserError(f"{entry} is not a table: it is empty")
     delimiter, width = _sniff(entry, [line for _, line in numbered[:_SNIFFED_LINES]])
     names = None
     for start, (_, line) in enumerate(numbered):
@@ -147,6 +163,7 @@ def read_text_table(entry: Entry, text: str | None = None) -> TextTable:
         raise UserError(
             f"{entry}, line {numbered[start - 1][0]}: the header has {len(above)} names, and the "
             f"rows have {width} values"
+            + (f"; is the column {above[-1]} empty?" if len(above) > width else "")
         )
     rows = [_without_end(line, delimiter) for _, line in numbered[start:]]
     lines = [number for number, _ in numbered[start:]]
@@ -160,20 +177,41 @@ def read_text_table(entry: Entry, text: str | None = None) -> TextTable:
             raise UserError(
                 f"{entry}, line {number}: {found} values, where other lines have {width}"
             )
+    cells = _parse(entry, rows, delimiter, as_text=False)
+    spelled = cells.select_dtypes(exclude="number")
+    if any(spelled[name].astype(str).str.contains(r"\d,\d").any() for name in spelled):
+        cells = _parse(entry, rows, delimiter, as_text=True)  # 1.500 may now mean thousands
+    if names is not None and not names[0]:  # the unnamed index that pandas and R write
+        names, cells = names[1:], cells.iloc[:, 1:]
+    return TextTable(entry, names, cells, lines, delimiter, [])
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines, joined where a quoted value runs over a line break."""
+    lines, start = text.split("\n"), 0
+    while start < len(lines):
+        end = start
+        if lines[start].count('"') % 2 and _OPEN_QUOTE.search(lines[start]):
+            near = range(start + 1, min(start + _SNIFFED_LINES, len(lines)))
+            closing = next((i for i in near if lines[i].count('"') % 2), start)
+            end = start if _OPEN_QUOTE.search(lines[closing]) else closing
+        yield start + 1, " ".join(lines[start : end + 1])
+        start = end + 1
+
+
+def _parse(entry: Entry, rows: list[str], delimiter: str, as_text: bool) -> pd.DataFrame:
     try:
-        cells = pd.read_csv(
+        return pd.read_csv(
             io.StringIO("\n".join(rows)),
             sep=r"\s+" if delimiter == " " else delimiter,
             header=None,
+            dtype=str if as_text else None,
             na_filter=False,
             skipinitialspace=delimiter != "\t",
             low_memory=False,
         )
     except pd.errors.ParserError as error:
         raise UserError(f"cannot read {entry}: {str(error).strip()}") from error
-    if names is not None and not names[0]:  # the unnamed index that pandas and R write
-        names, cells = names[1:], cells.iloc[:, 1:]
-    return TextTable(entry, names, cells, lines, delimiter)
 
 
 def _is_numbered_header(fields: list[str]) -> bool:
@@ -204,6 +242,8 @@ def _sniff(entry: Entry, lines: list[str]) -> tuple[str, int]:
             inner_space = any(" " in field and is_number(field.split()[0]) for field in rows[-1])
             if width > 1 and 2 * count >= widths.total() and not (delimiter == "," and inner_space):
                 return delimiter, width
+    if len(lines) == 1:
+        raise UserError(f"{entry} is not a table: it has one line, and no rows of numbers below it")
     raise UserError(
         f"{entry} is not a table: no delimiter gives its lines the same numeric columns"
     )
