@@ -94,23 +94,31 @@ class Task:
     test: Examples
     classes: int
     digest: str
+    class_names: list[str]
+
+
+def shuffled(split: Split, preprocessing: Preprocessing) -> Examples:
+    """In a fixed random order, for tests too.
+
+    Files are often sorted by label, and a batch of one class would flatter the selectors that
+    choose for a whole batch.
+    """
+    return Examples(split, np.random.default_rng(0).permutation(len(split)), preprocessing)
 
 
 def make_task(
     data: ImageSet, preprocessing: Preprocessing, validation_share: float, limit: int | None
 ) -> Task:
     """Hold out validation rows from the training split; `limit` caps each part's size."""
-    # Shuffled, the test split too: files are often sorted by label, and a batch of one class
-    # would flatter the selectors that choose for a whole batch.
-    order = np.random.default_rng(0).permutation(len(data.train))
-    test_order = np.random.default_rng(0).permutation(len(data.test))
+    order = shuffled(data.train, preprocessing).rows
     held = math.ceil(validation_share * len(order))
     if held == len(order):
         raise UserError(f"data.validation={validation_share} leaves no images to train on")
     return Task(
         train=Examples(data.train, order[held:], preprocessing).head(limit),
         validation=Examples(data.train, order[:held], preprocessing).head(limit),
-        test=Examples(data.test, test_order, preprocessing).head(limit),
+        test=shuffled(data.test, preprocessing).head(limit),
         classes=data.classes,
         digest=data.digest,
+        class_names=data.class_names,
     )

@@ -2,6 +2,7 @@
 
 import hashlib
 import http.client
+import os
 import urllib.request
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from alsh.experiments.errors import UserError
 from alsh.experiments.storage import atomic_file
 
 TIMEOUT = 30.0  # seconds of silence
+_USUAL_ROOTS = (".", "datasets", "../data", "~/data", "~/datasets")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,28 @@ def remotes(kind: str) -> list[Remote]:
         ]
     source = {"cifar10": CIFAR10, "cifar100": CIFAR100}[kind]
     return [Remote(source.url, source.tgz_md5, source.filename)]
+
+
+def torchvision_copy(kind: str) -> Path | None:
+    """A whole copy in torchvision's layout. It has no default root, so the usual ones are tried."""
+    from torchvision.datasets import CIFAR10, CIFAR100, MNIST
+
+    if kind == "mnist":
+        layouts = {
+            "MNIST/raw": [name.removesuffix(".gz") for name, _ in MNIST.resources],
+            "MNIST/processed": [MNIST.training_file, MNIST.test_file],
+        }
+    else:
+        source = {"cifar10": CIFAR10, "cifar100": CIFAR100}[kind]
+        layouts = {source.base_folder: [name for name, _ in source.train_list + source.test_list]}
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    torch_home = Path(os.environ.get("TORCH_HOME") or cache / "torch")
+    for root in (*map(Path, _USUAL_ROOTS), torch_home, torch_home / "datasets"):
+        for layout, names in layouts.items():
+            folder = root.expanduser() / layout
+            if all(os.access(folder / name, os.R_OK) for name in names):
+                return folder
+    return None
 
 
 def download_all(files: list[Remote], folder: Path) -> None:

@@ -11,20 +11,24 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from alsh.experiments.data.decoding import SUFFIXES, decode_image, opened
-from alsh.experiments.data.images import Found, ImageSet, Split, held_out
+from alsh.experiments.data.class_names import CIFAR10, DIGITS
+from alsh.experiments.data.decoding import SUFFIXES, UNREAD_SUFFIXES, decode_image, opened
+from alsh.experiments.data.images import Classes, Found, ImageSet, Shape, Split, held_out
 from alsh.experiments.data.sources import Entry
 from alsh.experiments.errors import UserError
 
 IN_MEMORY = 2**29  # bytes; a larger split is decoded into a file and streamed from there
 _TRAIN, _TEST = ("train", "training"), ("test", "testing", "val", "valid", "validation")
-_CIFAR10 = "airplane automobile bird cat deer dog frog horse ship truck".split()  # noqa: SIM905
 
-Classes = dict[str, list[Entry]]
+
+def stored_side(size: int) -> int:
+    """The side at which photos are kept for a model that takes `size` pixels."""
+    return 256 if size > 32 else 32
 
 
 def find_folders(entries: list[Entry], side: int) -> Iterator[Found]:
     images = [entry for entry in entries if entry.path.suffix.lower() in SUFFIXES]
+    unread = [entry for entry in entries if entry.path.suffix.lower() in UNREAD_SUFFIXES]
     # A `train` with folders inside is a split; one with only images is a class of vehicles.
     split_roots = {
         entry.path.parts[:i]
@@ -49,23 +53,62 @@ def find_folders(entries: list[Entry], side: int) -> Iterator[Found]:
         where, kind = "/".join(root), _kind("/".join(root), sorted(train))
         if all(name.lower() in _TRAIN + _TEST for name in train):
             train = {"": next(iter(train.values()))}  # splits with no class folders inside
-        yield Found(kind, where, partial(_load, kind, where, train, splits, side), True)
+        test_name = next((name for name in _TEST if name in splits), None)
+        test = splits[test_name] if test_name else {}
+        notes = _unread_note([entry for entry in unread if entry.path.is_relative_to(where)])
+        load = partial(_load, kind, where, train, test, test_name, side, notes)
+        yield Found(kind, where, load, (train, test), notes)
+
+
+def read_classes(classes: Classes, names: list[str], side: int, shape: Shape | None) -> Split:
+    """Every image of the classes `names`, labelled by their place in that list."""
+    entries = [entry for name in names for entry in classes[name]]
+    labels = np.repeat(np.arange(len(names), dtype=np.int64), [len(classes[n]) for n in names])
+    return Split(_decode_all(entries, shape or _stored_shape(entries, side)), labels)
+
+
+def check_labelled(classes: Classes) -> None:
+    if "" in classes:
+        raise UserError(f"{classes[''][0]} has no label: it is not inside a class folder")
+
+
+def stored_shape(forms: set[tuple[int, int, str]], side: int) -> Shape:
+    """Small square images of one size stay as they are; all others become RGB of `side` pixels.
+
+    `forms` holds each image's width, height and Pillow mode.
+    """
+    (width, height), *others = {form[:2] for form in forms}
+    if others or width != height or width > side:
+        return side, side, 3
+    return height, width, 1 if all(form[2] == "L" for form in forms) else 3
+
+
+def _unread_note(unread: list[Entry]) -> list[str]:
+    return [
+        f"{len(unread)} file(s) such as {first} are left out; convert them to JPEG or PNG"
+        for first in unread[:1]
+    ]
 
 
 def _kind(root: str, names: list[str]) -> str:
-    if names == _CIFAR10:
+    if names == CIFAR10:
         return "cifar10"
     if len(names) == 100 and names[:2] == ["apple", "aquarium_fish"]:
         return "cifar100"
-    return "mnist" if names == list("0123456789") and "mnist" in root.lower() else "folder"
+    return "mnist" if names == DIGITS and "mnist" in root.lower() else "folder"
 
 
-def _load(kind: str, root: str, train: Classes, splits: dict[str, Classes], side: int) -> ImageSet:
-    test_name = next((name for name in _TEST if name in splits), None)
-    test = splits[test_name] if test_name else {}
-    for classes in (train, test):
-        if "" in classes:
-            raise UserError(f"{classes[''][0]} has no label: it is not inside a class folder")
+def _load(
+    kind: str,
+    root: str,
+    train: Classes,
+    test: Classes,
+    test_name: str | None,
+    side: int,
+    notes: list[str],
+) -> ImageSet:
+    check_labelled(train)
+    check_labelled(test)
     names = sorted(train)
     if len(names) < 2:
         raise UserError(f"{root} needs at least two class folders with images to train on")
@@ -83,28 +126,27 @@ def _load(kind: str, root: str, train: Classes, splits: dict[str, Classes], side
     rows = (np.arange(count), np.arange(count, len(files))) if test else held_out(labels)
     if len(rows[1]) == 0:
         raise UserError(f"{root} has no test folder, and too few images to hold any out")
-    notes = [] if test else ["no test folder: a fixed random fifth of each class is held out"]
+    held = [] if test else ["no test folder: a fixed random fifth of each class is held out"]
+    notes = held + notes
     if test_name and not test_name.startswith("test"):
         notes.append(f"{test_name} serves as the test split")
     entries = [entry for entry, _ in files]
     shape = _stored_shape(entries, side)
     made = [Split(_decode_all([entries[i] for i in part], shape), labels[part]) for part in rows]
-    return ImageSet(kind, "class folders", len(names), made[0], made[1], notes)
+    return ImageSet(kind, "class folders", len(names), made[0], made[1], notes, names)
 
 
-def _stored_shape(entries: list[Entry], side: int) -> tuple[int, int, int]:
-    """Small square images of one size stay as they are; all others become RGB of `side` pixels."""
+def _stored_shape(entries: list[Entry], side: int) -> Shape:
     forms = set()
     for entry in sorted(entries, key=lambda entry: entry.position):
         with opened(entry.raw(), entry) as image:
-            forms.add((*image.size, 1 if image.mode == "L" else 3))
-        width, height, _ = next(iter(forms))
-        if len({form[:2] for form in forms}) > 1 or width != height or width > side:
-            return side, side, 3
-    return max(forms)
+            forms.add((*image.size, image.mode))
+        if len({form[:2] for form in forms}) > 1 or max(image.size) > side:
+            break  # no later image can change the answer
+    return stored_shape(forms, side)
 
 
-def _decode_all(entries: list[Entry], shape: tuple[int, int, int]) -> NDArray[np.uint8]:
+def _decode_all(entries: list[Entry], shape: Shape) -> NDArray[np.uint8]:
     images = _allocate((len(entries), *shape))
     order = sorted(range(len(entries)), key=lambda i: entries[i].position)
     for i in tqdm(order, "Reading images", unit="image", disable=None, delay=2, leave=False):

@@ -1,14 +1,19 @@
 """Labelled images as every reader returns them."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from alsh.experiments.data.class_names import BY_KIND
+from alsh.experiments.data.sources import Entry
 from alsh.experiments.errors import UserError
+
+Classes = dict[str, list[Entry]]  # image files by the name of their class
+Shape = tuple[int, int, int]  # height, width, channels
 
 
 @dataclass(frozen=True)
@@ -28,16 +33,16 @@ class ImageSet:
     train: Split
     test: Split
     notes: list[str] = field(default_factory=list)
+    folder_names: list[str] | None = None
+
+    @property
+    def class_names(self) -> list[str]:
+        return self.folder_names or BY_KIND[self.kind]
 
     @cached_property
     def digest(self) -> str:
-        """Identifies the content, whichever files it came from."""
-        digest = hashlib.sha256()
-        for split in (self.train, self.test):
-            digest.update(repr(split.images.shape).encode() + split.labels.tobytes())
-            for start in range(0, len(split), 256):
-                digest.update(split.images[start : start + 256].tobytes())
-        return digest.hexdigest()[:16]
+        """Identifies the content, whichever files it came from and whatever its classes are called."""
+        return digest_of((split, np.arange(len(split))) for split in (self.train, self.test))
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,23 @@ class Found:
     kind: str
     where: str
     load: Callable[[], ImageSet]
-    in_class_folders: bool = False
+    class_folders: tuple[Classes, Classes] | None = None  # train, and test or none
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def in_class_folders(self) -> bool:
+        return self.class_folders is not None
+
+
+def digest_of(parts: Iterable[tuple[Split, NDArray[np.int64]]]) -> str:
+    """Of the given rows of each split."""
+    digest = hashlib.sha256()
+    for split, rows in parts:
+        shape = (len(rows), *split.images.shape[1:])
+        digest.update(repr(shape).encode() + split.labels[rows].tobytes())
+        for start in range(0, len(rows), 256):
+            digest.update(split.images[rows[start : start + 256]].tobytes())
+    return digest.hexdigest()[:16]
 
 
 def labelled(source: object, images: NDArray[np.uint8], labels: ArrayLike, classes: int) -> Split:

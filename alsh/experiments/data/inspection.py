@@ -47,6 +47,7 @@ def _describe_images(path: Path) -> dict[str, Any]:
         "train": len(data.train),
         "test": len(data.test),
         "classes": data.classes,
+        "labels": data.class_names[:20],
         "shape": list(data.train.images.shape[1:]),
         "digest": data.digest,
         "notes": data.notes,

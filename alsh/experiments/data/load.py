@@ -1,7 +1,8 @@
 """Finding one image data set under a path, in whichever form it is stored."""
 
 import re
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
@@ -11,7 +12,7 @@ from filelock import FileLock
 
 from alsh.experiments.data import download
 from alsh.experiments.data.cifar import find_cifar
-from alsh.experiments.data.folders import find_folders
+from alsh.experiments.data.folders import find_folders, stored_side
 from alsh.experiments.data.images import Found, ImageSet
 from alsh.experiments.data.mnist import find_mnist, is_idx, load_digits
 from alsh.experiments.data.parquet import find_parquet
@@ -39,7 +40,7 @@ def load_images(name: str, root: str | None, size: int, may_download: bool) -> I
             )
         return _digits()
     path = DEFAULT_ROOT if root is None else Path(root).expanduser()
-    side = 256 if size > 32 else 32
+    side = stored_side(size)
     try:
         return _cached(path.absolute(), name, side, _stamp(path))
     except NothingFound as error:
@@ -49,6 +50,12 @@ def load_images(name: str, root: str | None, size: int, may_download: bool) -> I
         if not may_download or (root is not None and not (path.is_dir() and _is_empty(path))):
             urls = ", ".join(remote.url for remote in remotes)
             raise UserError(f"{error}. Put {urls} there, or point DATA at your copy.") from error
+    if root is None and (copy := download.torchvision_copy(name)):
+        _announce(name, copy.resolve())
+        whole = (
+            copy.parent if name == "mnist" else copy
+        )  # its tensors are known by the folder MNIST
+        return _cached(whole.resolve(), name, side, _stamp(whole))
     try:
         path.mkdir(parents=True, exist_ok=True)
         with FileLock(path / ".download.lock"):
@@ -83,6 +90,18 @@ def read_images(path: Path, kind: str | None, side: int) -> ImageSet:
     return data
 
 
+@contextmanager
+def class_folders(path: Path, kind: str) -> Iterator[Found | None]:
+    """The only class folders under `path`, whatever their names, readable until the context ends.
+
+    None if `path` has the data set `kind` in another form, or several sets of class folders.
+    """
+    with ExitStack() as stack:
+        found = _search(path, kind, 32, stack) if path.exists() else []
+        matching = _matching(found, kind) or _matching(found, "folder")
+        yield matching[0] if len(matching) == 1 and matching[0].in_class_folders else None
+
+
 def kind_of(path: Path) -> str | None:
     """By file names alone; None unless there is exactly one kind of image data."""
     with ExitStack() as stack:
@@ -106,6 +125,11 @@ _digits = lru_cache(maxsize=1)(load_digits)
 @lru_cache(maxsize=3)
 def _cached(path: Path, kind: str, side: int, stamp: int) -> ImageSet:
     return read_images(path, kind, side)
+
+
+@lru_cache
+def _announce(kind: str, folder: Path) -> None:
+    print(f"Using the {kind} that torchvision downloaded to {folder}", flush=True)
 
 
 def _stamp(path: Path) -> int:

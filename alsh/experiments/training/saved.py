@@ -1,11 +1,14 @@
 """Finished models on disk."""
 
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from alsh.experiments.data.batches import Task
+from alsh.experiments.data.images import Shape
 from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec, build_model
 from alsh.experiments.storage import read_tensors, write_tensors
@@ -13,14 +16,46 @@ from alsh.experiments.training.schedule import Settings, apply_layers
 from alsh.nn.folding import fold_batchnorm
 
 
+@dataclass(frozen=True)
+class TrainedOn:
+    """What using a model takes beyond its config. None of it decides the weights or the run's name."""
+
+    class_names: list[str]
+    image_shape: Shape  # as images are kept before preprocessing
+    root: str | None
+
+    @classmethod
+    def of(cls, task: Task, root: str | None) -> "TrainedOn":
+        height, width, channels = task.train.split.images.shape[1:]
+        where = None if root is None else str(Path(root).expanduser().resolve())
+        return cls(task.class_names, (height, width, channels), where)
+
+
 def save_model(
-    path: Path, model: nn.Module, config: dict[str, Any], layers: dict[str, Settings]
+    path: Path,
+    model: nn.Module,
+    config: dict[str, Any],
+    layers: dict[str, Settings],
+    trained_on: TrainedOn | None = None,
 ) -> None:
-    write_tensors(path, {"config": config, "layers": layers, "model": model.state_dict()})
+    content = {"config": config, "layers": layers, "model": model.state_dict()}
+    write_tensors(path, content | ({"trained_on": asdict(trained_on)} if trained_on else {}))
+
+
+def update_trained_on(path: Path, trained_on: TrainedOn) -> None:
+    """The same images find the same run after their folders are renamed or moved."""
+    saved = read_tensors(path)
+    if saved.get("trained_on") != asdict(trained_on):
+        write_tensors(path, saved | {"trained_on": asdict(trained_on)})
 
 
 def load_model(path: Path) -> tuple[nn.Module, dict[str, Any]]:
     """The model in evaluation mode with BatchNorm folded, and the config that made it."""
+    return load_saved(path)[:2]
+
+
+def load_saved(path: Path) -> tuple[nn.Module, dict[str, Any], TrainedOn | None]:
+    """As `load_model`, with what it was trained on, if the file says."""
     saved = read_tensors(path)
     if "config" not in saved:
         raise UserError(
@@ -35,7 +70,8 @@ def load_model(path: Path) -> tuple[nn.Module, dict[str, Any]]:
         _resize(model, saved["model"])
         apply_layers(model, saved["layers"], config["seed"])
     model.load_state_dict(saved["model"])
-    return fold_batchnorm(model).to(memory_format=torch.channels_last), config  # type: ignore[call-overload]
+    model = fold_batchnorm(model).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return model, config, TrainedOn(**saved["trained_on"]) if "trained_on" in saved else None
 
 
 def _resize(model: nn.Module, state: dict[str, Tensor]) -> None:
