@@ -5,7 +5,9 @@ PROFILE ?= quick
 BIN := $(VENV)/bin
 override DATA := $(value DATA)
 override ARGS := $(value ARGS)
-export DATA ARGS TABLE PROFILE RUNS SMOOTH
+override RUN := $(value RUN)
+override IMAGES := $(value IMAGES)
+export DATA ARGS TABLE PROFILE RUNS SMOOTH RUN IMAGES
 
 # ARGS is split like a command line, with quotes but with no expansion.
 SPLIT := import os, shlex, sys; from alsh.cli import main; sys.exit(main(sys.argv[1:] + shlex.split(os.environ["ARGS"])))
@@ -13,7 +15,7 @@ ALSH := set -f; $(BIN)/python -c '$(SPLIT)'
 SETTINGS := "profile=$$PROFILE" $${DATA:+"--data=$$DATA"}
 DEFAULT_SWEEP := selector=vote selector.keep=0.4,0.6,0.8 selector.bits=4,6
 
-.PHONY: help install install-peers test lint reproduce-table train sweep search plot-loss bench report
+.PHONY: help install install-peers test lint reproduce-table train runs evaluate predict sweep search plot-loss bench report
 
 help: ## Show this list
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' Makefile
@@ -23,6 +25,7 @@ help: ## Show this list
 	@echo '  DATA=dir             the data set'"'"'s folder, its parent, or its archive'
 	@echo '  ARGS="seed=1"        Hydra overrides'
 	@echo '  RUNS="a b" SMOOTH=.8 for plot-loss'
+	@echo '  RUN=a IMAGES=dir     for evaluate and predict'
 	@echo '  TORCH_INDEX=url      where to get torch; see docs/install.md for a CPU-only build'
 
 $(VENV)/.installed: pyproject.toml setup.py $(wildcard alsh/csrc/*)
@@ -50,6 +53,15 @@ reproduce-table: install ## Measure and print tables, into results/PROFILE
 
 train: install ## Train one model, then replace its layers and retrain
 	@$(ALSH) train $(SETTINGS)
+
+runs: install ## List the stored runs
+	@$(ALSH) runs
+
+evaluate: install ## Score RUN on its test split, or on the class folders in DATA
+	@$(ALSH) evaluate $${RUN:+"$$RUN"} $${DATA:+"--data=$$DATA"}
+
+predict: install ## Name the class of each image in IMAGES, a file or a folder, with RUN
+	@$(ALSH) predict $${RUN:+"$$RUN"} $${IMAGES:+"$$IMAGES"}
 
 sweep: install ## Train every combination in ARGS, as in ARGS="selector.bits=4,5,6", and rank them
 	@$(ALSH) sweep $(SETTINGS) $(if $(ARGS),,$(DEFAULT_SWEEP))

@@ -17,6 +17,8 @@ _EXAMPLES = """examples:
   alsh train model=alexnet selector=calibrated selector.keep=0.6
   alsh sweep selector=vote selector.keep=0.4,0.6 selector.bits=4,6
   alsh plot-loss --smooth 0.8
+  alsh train --data ~/photos      one folder for each class; then `alsh runs`, and:
+  alsh predict RUN new.jpg
 
 Settings are Hydra overrides, key=value; `alsh config` prints them all.
 Profiles: quick (the default), cpu, thesis."""
@@ -58,10 +60,26 @@ def _parser() -> argparse.ArgumentParser:
     command("report", "rebuild tables and figures from their records", "key=value")
     command("config", "print the settings", "key=value")
     command("studies", "list the studies, by paper")
-    evaluate = command("evaluate", "score a saved model on the test set")
-    evaluate.add_argument("path", type=Path, help="a run's folder, or its model.pt")
+    runs = command("runs", "list the stored runs")
+    runs.add_argument("--runs", type=Path, default=Path("runs"), help="where to look for runs")
+    evaluate = command(
+        "evaluate",
+        "score a saved model",
+        more="On its test split, or on all of a folder of class folders that --data names.",
+    )
+    predict = command("predict", "name the class of each image")
+    for sub in (evaluate, predict):
+        sub.add_argument(
+            "path",
+            type=Path,
+            metavar="RUN",
+            help="a run's folder, its model.pt or part of its name",
+        )
+        sub.add_argument("--device", default="auto")
     evaluate.add_argument("--batch-size", type=int, default=64)
-    evaluate.add_argument("--device", default="auto")
+    predict.add_argument("files", type=Path, nargs="+", metavar="FILE", help="an image or a folder")
+    predict.add_argument("--top", type=int, default=3, help="classes for each image (default: 3)")
+    predict.add_argument("--csv", type=Path, help="write this file in place of printing")
     plot = command(
         "plot-loss", "plot the training loss of the latest run, or of those named", "RUN"
     )
@@ -134,9 +152,17 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
             f"Plotted {', '.join(plot_loss(args.runs, words, args.smooth, target))} in {target}.png"
         )
     elif args.command == "evaluate":
-        from alsh.experiments.commands import evaluate_saved
+        from alsh.experiments.saved_runs.scoring import evaluate_saved
 
         evaluate_saved(args.path, args.data, args.batch_size, args.device)
+    elif args.command == "predict":
+        from alsh.experiments.saved_runs.prediction import predict_files
+
+        predict_files(args.path, args.files, args.top, args.csv, args.device)
+    elif args.command == "runs":
+        from alsh.experiments.saved_runs.listing import list_runs
+
+        list_runs(args.runs)
     else:
         _run_with_settings(args, words)
 

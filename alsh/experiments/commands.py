@@ -4,14 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from alsh.experiments.config import load_config
-from alsh.experiments.data.load import load_images
-from alsh.experiments.errors import UserError
-from alsh.experiments.evaluation import evaluate
-from alsh.experiments.models import ModelSpec
+from alsh.experiments.saved_runs.scoring import evaluate_saved as evaluate_saved
 from alsh.experiments.training import distributed
 from alsh.experiments.training.estimate import print_estimate
-from alsh.experiments.training.pipeline import TrainingJob, task_for
-from alsh.experiments.training.saved import load_model
+from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.tracking import report_to_sweep
 
 
@@ -25,19 +21,3 @@ def train(overrides: Sequence[str], baseline_only: bool) -> None:
             print(f"{last['split']} accuracy {last['accuracy']:.2f}%: {run.model_path}")
             if run is runs[-1]:
                 report({f"{last['split']}/accuracy": last["accuracy"]})
-
-
-def evaluate_saved(path: Path, root: str | None, batch_size: int, device: str) -> None:
-    if batch_size < 1:
-        raise UserError(f"--batch-size must be at least 1, not {batch_size}")
-    model, config = load_model(path / "model.pt" if path.is_dir() else path)
-    spec, data = ModelSpec(**config["model"]), config["data"]
-    task = task_for(load_images(data["name"], root, spec.size, may_download=True), data, spec)
-    if task.classes != data["classes"]:
-        raise UserError(f"the model has {data['classes']} classes, and the data has {task.classes}")
-    if task.digest != data["digest"]:
-        print("This data differs, in content or in order, from what the model was trained with.")
-    scores = evaluate(model.to(distributed.pick_device(device)), task.test, batch_size)
-    print(f"test accuracy {scores.accuracy:.2f}% on {len(task.test)} images at batch {batch_size}")
-    for name, share in scores.kept.items():
-        print(f"  {name}: {100 * share:.0f}% of the filters")

@@ -22,7 +22,7 @@ from alsh.experiments.training import distributed
 from alsh.experiments.training.loop import EpochPlan, Trainer
 from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
-from alsh.experiments.training.saved import load_model, save_model
+from alsh.experiments.training.saved import TrainedOn, load_model, save_model, update_trained_on
 from alsh.experiments.training.schedule import Replacement, ReplacementSchedule, settings_by_layer
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
@@ -104,7 +104,8 @@ class TrainingJob:
         def start() -> nn.Module:
             torch.manual_seed(self.cfg.seed)
             model = build_model(self.spec, self.task.classes)
-            load_pretrained(model, self.spec)
+            if (loaded := load_pretrained(model, self.spec)) and distributed.rank() == 0:
+                print(loaded, flush=True)
             return model
 
         plan = self.baseline_plan
@@ -130,8 +131,11 @@ class TrainingJob:
 
     def _train(self, run: Run, start: Start, recipe: OptimizerRecipe, plan: EpochPlan) -> Run:
         first = distributed.rank() == 0
+        trained_on = TrainedOn.of(self.task, self.cfg.data.root)
         with run.locked():
             if distributed.from_first_rank(run.is_finished()):
+                if first and self.cfg.data.name == "folder":  # the other sets' names are known
+                    update_trained_on(run.model_path, trained_on)
                 return run
             model = start()
             teacher = self.dense_model().to(self.device) if recipe.distillation else None
@@ -151,7 +155,7 @@ class TrainingJob:
                 ).fit()
             if first:
                 run.write_record(history)
-                save_model(run.model_path, model, run.config, history["layers"])
+                save_model(run.model_path, model, run.config, history["layers"], trained_on)
                 run.checkpoint_path.unlink()
             distributed.from_first_rank(None)  # the others wait until the model is on disk
         return run

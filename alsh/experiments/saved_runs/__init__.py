@@ -1,0 +1,1 @@
+"""Using finished runs: listing, loading, scoring and predicting."""
