@@ -73,7 +73,8 @@ def read_images(path: Path, kind: str | None, side: int) -> ImageSet:
         found = _search(path, kind, side, stack)
         matching = _matching(found, kind)
         if not matching:
-            others = f" (found {_describe(found)})" if found else ""
+            hint = "; data=folder takes any class folders" if _matching(found, "folder") else ""
+            others = f" (found {_describe(found)}{hint})" if found else ""
             raise NothingFound(f"{path} holds no {kind or 'known image'} data set{others}")
         ambiguous = UserError(
             f"{path} is ambiguous: it holds {_describe(matching)}. Name one of them."

@@ -54,6 +54,8 @@ def _score_test_split(run: Classifier, kind: str, root: str | None, batch_size: 
     try:
         images = load_images(kind, root, run.preprocessing.size, may_download=True)
     except NothingFound as error:
+        if root is not None and not Path(root).expanduser().exists():
+            raise
         raise UserError(
             f"{error}. Scoring needs a folder for each class; `alsh predict` takes loose images."
         ) from error
