@@ -1,7 +1,6 @@
 # Variables reach commands through the environment, so no shell reads a path as code.
 PYTHON ?= python3
 VENV ?= .venv
-PROFILE ?= quick
 BIN := $(VENV)/bin
 override DATA := $(value DATA)
 override ARGS := $(value ARGS)
@@ -12,18 +11,20 @@ export DATA ARGS TABLE PROFILE RUNS SMOOTH RUN IMAGES
 # ARGS is split like a command line, with quotes but with no expansion.
 SPLIT := import os, shlex, sys; from alsh.cli import main; sys.exit(main(sys.argv[1:] + shlex.split(os.environ["ARGS"])))
 ALSH := set -f; $(BIN)/python -c '$(SPLIT)'
-SETTINGS := "profile=$$PROFILE" $${DATA:+"--data=$$DATA"}
+# An experiment file may choose the profile, so the default is left to the config.
+CHOSEN := $${PROFILE:+"profile=$$PROFILE"}
+SETTINGS := $(CHOSEN) $${DATA:+"--data=$$DATA"}
 DEFAULT_SWEEP := selector=vote selector.keep=0.4,0.6,0.8 selector.bits=4,6
 
-.PHONY: help install install-peers test lint reproduce-table train runs evaluate predict sweep search plot-loss bench report
+.PHONY: help install install-peers test lint reproduce-table train runs evaluate predict sweep search plot-loss studies bench report
 
 help: ## Show this list
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' Makefile
 	@echo
 	@echo '  TABLE=5.4            one table, figure or study; the default is Tables 5.1 to 5.5'
-	@echo '  PROFILE=cpu          quick (the default), cpu or thesis'
+	@echo '  PROFILE=cpu          quick (the default), cpu, pretrained or thesis'
 	@echo '  DATA=dir             the data set'"'"'s folder, its parent, or its archive'
-	@echo '  ARGS="seed=1"        Hydra overrides'
+	@echo '  ARGS="seed=1"        Hydra overrides and flags'
 	@echo '  RUNS="a b" SMOOTH=.8 for plot-loss'
 	@echo '  RUN=a IMAGES=dir     for evaluate and predict'
 	@echo '  TORCH_INDEX=url      where to get torch; see docs/install.md for a CPU-only build'
@@ -51,6 +52,9 @@ lint: install ## Run ruff and mypy
 reproduce-table: install ## Measure and print tables, into results/PROFILE
 	@$(ALSH) reproduce $$TABLE $(SETTINGS)
 
+studies: install ## List the studies that TABLE can name
+	@$(ALSH) studies
+
 train: install ## Train one model, then replace its layers and retrain
 	@$(ALSH) train $(SETTINGS)
 
@@ -69,11 +73,11 @@ sweep: install ## Train every combination in ARGS, as in ARGS="selector.bits=4,5
 search: install ## Let Optuna choose the settings
 	@$(ALSH) search $(SETTINGS)
 
-plot-loss: install ## Plot the training loss of the latest run, or of RUNS
-	@$(ALSH) plot-loss $$RUNS $${SMOOTH:+"--smooth=$$SMOOTH"}
+plot-loss: install ## Plot the training loss of the latest run, or of RUNS, which may be a sweep
+	@$(ALSH) plot-loss $$RUNS $(CHOSEN) $${SMOOTH:+"--smooth=$$SMOOTH"}
 
 bench: install ## Time the optimized models against PyTorch and other runtimes
 	@$(ALSH) bench $(SETTINGS)
 
-report: install ## Rebuild every table and figure from its records
-	@$(ALSH) report $(if $(filter file,$(origin PROFILE)),,"profile=$$PROFILE")
+report: install ## Rebuild every table and figure from its records, and results/README.md
+	@$(ALSH) report $(CHOSEN)

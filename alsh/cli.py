@@ -5,11 +5,12 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from alsh import __version__
-from alsh.experiments.catalog import CHOICES, listing, studies_for
-from alsh.experiments.errors import UserError
+from alsh.experiments.catalog import CHOICES, listing
+from alsh.experiments.errors import UserError, did_you_mean
 
 _EXAMPLES = """examples:
   alsh reproduce                  Tables 5.1 to 5.5 and their figures, in a few minutes
@@ -20,8 +21,28 @@ _EXAMPLES = """examples:
   alsh train --data ~/photos      one folder for each class; then `alsh runs`, and:
   alsh predict RUN new.jpg
 
-Settings are Hydra overrides, key=value; `alsh config` prints them all.
-Profiles: quick (the default), cpu, thesis."""
+Settings are Hydra overrides, key=value; `alsh config` prints them all. Hydra's flags work too.
+Profiles: quick (the default), cpu, pretrained, thesis."""
+_INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
+
+
+def _add_hydra_flags(command: argparse.ArgumentParser) -> None:
+    """Declared here, so that help and mistakes need no import of Hydra."""
+    command.set_defaults(hydra_command=command)
+    command.add_argument("-h", "--help", action="store_true", help="show this and the groups")
+    flags = command.add_argument_group("Hydra's flags")
+    add, one_of = flags.add_argument, flags.add_mutually_exclusive_group().add_argument
+    add("-cd", "--config-dir", type=Path, metavar="DIR", help="a folder with configs of your own")
+    add("-cp", "--config-path", type=Path, metavar="DIR", help="one that wins over the built-in")
+    add("-cn", "--config-name", default="config", metavar="NAME", help="the primary config")
+    add("-p", "--package", metavar="KEY", help="with --cfg, show only this part")
+    add("--resolve", action="store_true", help="with --cfg, resolve interpolations")
+    one_of("-c", "--cfg", choices=("job", "hydra", "all"), help="show the config, and stop")
+    one_of("-m", "--multirun", action="store_true", help="run every combination of values")
+    one_of("-r", "--run", action="store_true", help="run one job, which is the default")
+    one_of("-i", "--info", nargs="?", const="all", choices=_INFO, help="show how it is composed")
+    one_of("-sc", "--shell-completion", action="store_true", help="see --hydra-help")
+    one_of("--hydra-help", action="store_true", help="show Hydra's help")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,10 +58,15 @@ def _parser() -> argparse.ArgumentParser:
     def command(
         name: str, text: str, words: str | None = None, more: str = ""
     ) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}. {more}")
+        settings = words is not None and "key=value" in words
+        sub = commands.add_parser(
+            name, help=text, description=f"{text.capitalize()}. {more}", add_help=not settings
+        )
         if words:
             sub.add_argument("words", nargs="*", metavar=words)
-        if (words and "key=value" in words) or name == "evaluate":
+        if settings:
+            _add_hydra_flags(sub)
+        if (settings and name != "plot-loss") or name == "evaluate":
             sub.add_argument("--data", help="the data set's folder, its parent, or its archive")
         return sub
 
@@ -81,12 +107,17 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--top", type=int, default=3, help="classes for each image (default: 3)")
     predict.add_argument("--csv", type=Path, help="write this file in place of printing")
     plot = command(
-        "plot-loss", "plot the training loss of the latest run, or of those named", "RUN"
+        "plot-loss",
+        "plot the training loss of the latest run, or of those named",
+        "RUN | key=value",
+        "A RUN is a run's folder, a sweep's, or part of the name of either.",
     )
     plot.add_argument(
         "--smooth", type=float, default=0.0, help="weight of the past, from 0 to below 1"
     )
-    plot.add_argument("--runs", type=Path, default=Path("runs"), help="where to look for runs")
+    plot.add_argument(
+        "--runs", type=Path, help="where to look (default: the profile's runs, or all)"
+    )
     plot.add_argument(
         "--out", type=Path, help="the figure's path (default: loss.png among the runs)"
     )
@@ -103,7 +134,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     args, rest = parser.parse_known_args(argv)  # words may come on both sides of an option
     if rest and (not hasattr(args, "words") or any(word.startswith("-") for word in rest)):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        flags = getattr(args, "hydra_command", parser)._option_string_actions
+        wrong = next((word for word in rest if word.startswith("-")), "").partition("=")[0]
+        parser.error(f"unrecognized arguments: {' '.join(rest)}.{did_you_mean(wrong, flags)}")
     if args.command is None:
         parser.print_help()
         return 0
@@ -131,7 +164,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, words: list[str]) -> None:
-    if args.command == "inspect":
+    if hasattr(args, "hydra_command"):
+        _run_with_settings(args, words)
+    elif args.command == "inspect":
         from alsh.experiments.data.inspection import inspect_path
 
         found = inspect_path(args.path, args.test, args.task, args.label)
@@ -143,14 +178,6 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
         print(json.dumps(found) if args.json else "\n".join(lines))
     elif args.command == "studies":
         print(listing())
-    elif args.command == "plot-loss":
-        from alsh.experiments.harness.losses import plot_loss
-
-        target = args.out or args.runs / "loss"
-        target = target.with_suffix("") if target.suffix in (".png", ".pdf") else target
-        print(
-            f"Plotted {', '.join(plot_loss(args.runs, words, args.smooth, target))} in {target}.png"
-        )
     elif args.command == "evaluate":
         from alsh.experiments.saved_runs.scoring import evaluate_saved
 
@@ -163,38 +190,16 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
         from alsh.experiments.saved_runs.listing import list_runs
 
         list_runs(args.runs)
-    else:
-        _run_with_settings(args, words)
 
 
 def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:
-    tables = (
-        [w for w in words if "=" not in w and w[:1] != "~"] if args.command == "reproduce" else []
-    )
-    studies = studies_for(
-        ["bench", "runtimes"] if args.command == "bench" else tables or ["thesis"]
-    )
-    from alsh.experiments.config import load_config, plain, with_data
+    if args.help:
+        args.hydra_command.print_help()
+        with suppress(ModuleNotFoundError):
+            from alsh.experiments.entry import group_help
 
-    overrides = [word for word in words if word not in tables]
-    overrides = with_data(overrides, args.data) if args.data else overrides
-    if args.command in ("reproduce", "bench"):
-        from alsh.experiments.harness.runner import reproduce
+            print(f"\n{group_help(args)}")
+        raise SystemExit(0)
+    from alsh.experiments.entry import run_command
 
-        reproduce(studies, overrides)
-    elif args.command == "train":
-        from alsh.experiments.commands import train
-
-        train(overrides, args.baseline_only)
-    elif args.command in ("sweep", "search"):
-        from alsh.experiments.sweep import search, sweep
-
-        (sweep if args.command == "sweep" else search)(overrides)
-    elif args.command == "report":
-        from alsh.experiments.harness.build import report_profiles
-
-        report_profiles(overrides)
-    else:
-        import yaml
-
-        print(yaml.safe_dump(plain(load_config(overrides)), sort_keys=False), end="")
+    run_command(args, words)

@@ -17,9 +17,10 @@ paths:
   results: results/${profile.name}
 
 wandb:
-  mode: offline # offline, online or disabled
-  project: alsh
-  entity: null
+  mode: ${oc.env:WANDB_MODE,offline} # offline, online or disabled
+  project: ${oc.env:WANDB_PROJECT,alsh}
+  entity: ${oc.env:WANDB_ENTITY,null}
+  dir: ${oc.env:WANDB_DIR,null} # null means the run's own folder
 
 data:
   root: null # a folder, its parent or an archive; null means ./data
@@ -75,9 +76,11 @@ schedule:
   refit: false # refit calibrated and fixed selectors every epoch
   calibration_images: 4096
 
-search: # `alsh search`; a list is a choice, and __ stands for the dot in a key
-  trials: 12
-  space:
+search: # `alsh search`
+  trials: 24
+  random_trials: 8 # Optuna draws these at random, and learns from them for the rest
+  parallel: null # trials at once; null means 1, or 4 through a launcher
+  space: # a list is a choice, low and high a range, null leaves a key out; __ stands for a dot
     selector__bits: [3, 4, 5, 6]
     selector__tables: [2, 3, 5]
     retrain__lr: { low: 0.0002, high: 0.002, log: true }

@@ -1,4 +1,7 @@
-"""`alsh plot-loss` as a script."""
+"""Hydra entry point for `alsh plot-loss`. --help lists its flags and config groups.
+
+python scripts/plot_loss.py profile=cpu --smooth 0.8
+"""
 
 import sys
 

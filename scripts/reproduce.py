@@ -1,4 +1,7 @@
-"""`alsh reproduce` as a script."""
+"""Hydra entry point for `alsh reproduce`. --help lists its flags and config groups.
+
+python scripts/reproduce.py 5.4 profile=cpu
+"""
 
 import sys
 

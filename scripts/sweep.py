@@ -1,4 +1,7 @@
-"""`alsh sweep` as a script."""
+"""Hydra entry point for `alsh sweep`. --help lists its flags and config groups.
+
+python scripts/sweep.py selector=vote 'selector.bits=range(4,7)'
+"""
 
 import sys
 

@@ -1,4 +1,7 @@
-"""`alsh train` as a script, for launchers that take a file: torchrun and W&B agents."""
+"""Hydra entry point for `alsh train`. --help lists its flags and config groups.
+
+python scripts/train.py selector=vote selector.keep=0.6
+"""
 
 import sys
 

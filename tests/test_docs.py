@@ -10,10 +10,10 @@ from helpers import ROOT
 
 from alsh import cli
 from alsh.experiments.catalog import THESIS, studies_for
-from alsh.experiments.config import load_config
+from alsh.experiments.config import BUILT_IN, load_config
 from alsh.experiments.harness.build import report_all
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.sweep import _options
+from alsh.experiments.sweep_options import first_job
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -51,7 +51,7 @@ def test_commands_name_real_targets_tables_and_settings(line):
     given = [*getattr(args, "words", []), *rest] if args.command != "plot-loss" else []
     settings = [word for word in given if "=" in word and not word.startswith("hydra")]
     studies_for([word for word in given if "=" not in word])
-    settings = [values[0] for values in _options(settings).values()]
+    settings = first_job(settings, BUILT_IN)
     assert StudySetup(settings).cfg if args.command == "reproduce" else load_config(settings)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from alsh.experiments.config import load_config
+from alsh.experiments.config import BUILT_IN, Source, load_config
 from alsh.experiments.saved_runs.scoring import evaluate_saved as evaluate_saved
 from alsh.experiments.training import distributed
 from alsh.experiments.training.estimate import print_estimate
@@ -11,8 +11,8 @@ from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.tracking import report_to_sweep
 
 
-def train(overrides: Sequence[str], baseline_only: bool) -> None:
-    job = TrainingJob(load_config(overrides))
+def train(overrides: Sequence[str], baseline_only: bool, source: Source = BUILT_IN) -> None:
+    job = TrainingJob(load_config(overrides, source))
     print_estimate([job], baseline_only)
     with report_to_sweep(job.wandb, Path(job.cfg.paths.runs)) as report:
         runs = [job.train_baseline(), *([] if baseline_only else [job.train_replacement()])]

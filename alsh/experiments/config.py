@@ -1,37 +1,88 @@
-"""Composing Hydra configs, with short messages for mistakes."""
+"""Composing a checked config from overrides, with Hydra."""
 
 import copy
-import difflib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_module
-from hydra.core.global_hydra import GlobalHydra
+# Hydra's public calls take no second config folder. pyproject.toml holds it to one minor version.
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from alsh.experiments.errors import UserError
 
 GROUPS = ("model", "data", "selector", "schedule", "profile", "experiment")
+COMPOSITION_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where configs come from: Hydra's --config-name, --config-path and --config-dir."""
+
+    name: str = "config"
+    path: Path | None = None  # is searched before the built-in files
+    extra: Path | None = None  # after them
+
+    def search_path(self) -> ConfigSearchPath:
+        version.setbase(None)
+        found = create_config_search_path(f"file://{self.path}" if self.path else "pkg://alsh.conf")
+        last = SearchPathQuery(provider="schema")
+        if self.path:
+            found.prepend("alsh", "pkg://alsh.conf", last)
+        if self.extra:
+            found.prepend("command-line", f"file://{self.extra}", last)
+        return found
+
+    def stamp(self) -> tuple[int, ...]:
+        """Changes when one of the user's files does."""
+        folders = [folder for folder in (self.path, self.extra) if folder]
+        files = (f for folder in folders for at in ("", "*/") for f in folder.glob(f"{at}*.yaml"))
+        return tuple(file.lstat().st_mtime_ns for file in files)
+
+
+BUILT_IN = Source()
 
 
 def plain(node: Any) -> Any:
     return OmegaConf.to_container(node, resolve=True)
 
 
-def choices(group: str) -> list[str]:
-    return sorted(f.name.removesuffix(".yaml") for f in (files("alsh.conf") / group).iterdir())
+def choices(group: str, source: Source = BUILT_IN) -> list[str]:
+    return ConfigLoaderImpl(source.search_path()).get_group_options(group)
+
+
+def keys_by_option(group: str, source: Source = BUILT_IN) -> dict[str, list[str]]:
+    files = ConfigLoaderImpl(source.search_path()).repository
+    loaded = {option: files.load_config(f"{group}/{option}") for option in choices(group, source)}
+    return {option: [str(key) for key in file.config] for option, file in loaded.items() if file}
+
+
+def options_with(key: str, source: Source = BUILT_IN) -> list[str]:
+    """The options of a group whose files set `key`, such as the selectors that have selector.keep."""
+    group, name, *_ = [*key.split("."), ""]
+    return [option for option, keys in keys_by_option(group, source).items() if name in keys]
 
 
 def by_key(overrides: Iterable[str]) -> dict[str, str]:
     """Each override's value as written. The last one for a key wins."""
     return dict(override.partition("=")[::2] for override in overrides)
+
+
+def is_for_hydra(override: str) -> bool:
+    return override.lstrip("+~").startswith(("hydra.", "hydra/"))
 
 
 def quoted(text: object) -> str:
@@ -40,28 +91,46 @@ def quoted(text: object) -> str:
     return "'" + escaped.replace("${", "\\${") + "'"
 
 
-def load_config(overrides: Sequence[str]) -> DictConfig:
-    for override in overrides:
-        key, equals, value = override.partition("=")
-        if not equals and not key.startswith("~"):
-            raise UserError(f"{override!r} is not a setting; write key=value, as in seed=1")
-        if key in GROUPS and value not in choices(key):
-            raise UserError(f"unknown {key} {value!r}; choose from {', '.join(choices(key))}")
-    try:
-        cfg = _compose(overrides)
-        plain(cfg)
-    except (HydraException, OmegaConfBaseException) as error:
-        raise UserError(_unknown_key(overrides) or str(error).splitlines()[0]) from error
+def compose(overrides: Sequence[str], source: Source = BUILT_IN) -> DictConfig:
+    """Unchecked, with the `hydra` node. Studies compose hundreds, so merged files are kept."""
+    values = [o for o in overrides if re.match(r"[+~]*\w+\.[^=@]+(=|$)", o) and not is_for_hydra(o)]
+    files = tuple(override for override in overrides if override not in values)
+    cfg = copy.deepcopy(_merged(files, source, source.stamp()))
+    parsed = OverridesParser.create().parse_overrides(values)
+    ConfigLoaderImpl.validate_sweep_overrides_legal(parsed, RunMode.RUN, from_shell=True)
+    ConfigLoaderImpl._apply_overrides_to_config(parsed, cfg)
     return cfg
 
 
-def with_data(overrides: Sequence[str], root: str) -> list[str]:
+@lru_cache(maxsize=256)
+def _merged(overrides: tuple[str, ...], source: Source, _stamp: object) -> DictConfig:
+    setup_globals()
+    JobRuntime().set("name", "alsh")
+    loader = ConfigLoaderImpl(source.search_path())
+    return loader.load_configuration(source.name, list(overrides), RunMode.RUN)
+
+
+def load_config(overrides: Sequence[str], source: Source = BUILT_IN) -> DictConfig:
+    """Every key and type is checked."""
+    from alsh.experiments.mistakes import explained
+    from alsh.experiments.schema import check_config
+
+    with explained(overrides, source):
+        cfg = compose(overrides, source)
+        with open_dict(cfg):
+            del cfg["hydra"]
+        check_config(cfg, [key.lstrip("+") for key in by_key(overrides) if key.startswith("+")])
+    return cfg
+
+
+def with_data(overrides: Sequence[str], root: str, source: Source = BUILT_IN) -> list[str]:
     """Adds the data's path. In place of the bundled digits, it also names what the path holds."""
     from alsh.experiments.data.load import kind_of
+    from alsh.experiments.sweep_options import outline
 
+    bundled = OmegaConf.select(outline(overrides, source), "data.name") == "digits"
     overrides = [*overrides, f"data.root={quoted(root)}"]
-    named = by_key(overrides)
-    if "data" not in named and named.get("profile", "quick") == "quick":
+    if bundled and "data" not in by_key(overrides):
         kind = kind_of(Path(root).expanduser())
         if kind in choices("data"):
             print(f"Using data={kind}, which {root} holds", flush=True)
@@ -78,32 +147,3 @@ def settings_checked() -> Iterator[None]:
         raise UserError(str(error)) from error
     except TypeError as error:
         raise UserError(f"a setting has the wrong type or name: {error}") from error
-
-
-def _compose(overrides: Sequence[str]) -> DictConfig:
-    return copy.deepcopy(_composed(tuple(overrides)))
-
-
-@lru_cache(maxsize=256)
-def _composed(overrides: tuple[str, ...]) -> DictConfig:
-    if GlobalHydra.instance().is_initialized():  # inside a multirun
-        return compose("config", list(overrides))
-    with initialize_config_module("alsh.conf", version_base=None):
-        return compose("config", list(overrides))
-
-
-def _unknown_key(overrides: Sequence[str]) -> str | None:
-    keys = [override.partition("=")[0] for override in overrides]
-    cfg = _compose([o for o, key in zip(overrides, keys, strict=True) if key in GROUPS])
-    for key in keys:
-        if key in GROUPS or key.startswith(("+", "~", "hydra")):
-            continue
-        node = OmegaConf.to_container(cfg)
-        for part in key.split("."):
-            valid = [str(name) for name in node] if isinstance(node, dict) else []
-            if part not in valid:
-                close = difflib.get_close_matches(part, valid, 1)
-                hint = f" Did you mean {close[0]}?" if close else ""
-                return f"unknown config key {key!r}.{hint} Valid here: {', '.join(valid) or 'none'}"
-            node = node[part]  # type: ignore[index,call-overload]
-    return None

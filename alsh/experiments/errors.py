@@ -8,6 +8,10 @@ class UserError(Exception):
     """Something that the user can put right: a setting, a file or a full disk."""
 
 
+def nearest(word: object, valid: Iterable[str]) -> list[str]:
+    """One name, or none if none is near."""
+    return get_close_matches(str(word), [*valid], 1)
+
+
 def did_you_mean(word: object, valid: Iterable[str]) -> str:
-    """A sentence to append, or nothing if no name is near."""
-    return "".join(f" Did you mean {name}?" for name in get_close_matches(str(word), [*valid], 1))
+    return "".join(f" Did you mean {name}?" for name in nearest(word, valid))

@@ -2,14 +2,25 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from alsh.experiments.catalog import CATALOG, STUDIES, THESIS
-from alsh.experiments.config import choices, load_config
+from alsh.experiments.config import BUILT_IN, Source, choices, load_config
 from alsh.experiments.errors import UserError
 from alsh.experiments.harness.output import Output
 from alsh.experiments.harness.tables import Table
 from alsh.experiments.storage import read_record
+
+
+class Context(TypedDict):
+    """How a record was made."""
+
+    profile: str
+    differences: str
+    hardware: str
+    versions: dict[str, str]
+    seed: int
+    command: str
 
 
 def record_path(results: Path, study: str) -> Path:
@@ -39,11 +50,11 @@ def report_all(
     return done
 
 
-def report_profiles(overrides: Sequence[str]) -> None:
+def report_profiles(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
     """The profile or folder that the overrides name, or else every profile that has results."""
-    configs = [load_config(overrides)]
-    if not overrides:
-        configs = [load_config([f"profile={name}"]) for name in choices("profile")]
+    configs = [load_config(overrides, source)]
+    if not overrides and source.name == BUILT_IN.name:
+        configs = [load_config([f"profile={name}"], source) for name in choices("profile", source)]
         configs = [cfg for cfg in configs if Path(cfg.paths.results).is_dir()]
     if not configs:
         raise UserError("there are no results here yet; make some with `alsh reproduce`")
@@ -52,7 +63,7 @@ def report_profiles(overrides: Sequence[str]) -> None:
         print(f"{cfg.paths.results}: {', '.join(done) or 'no records, so every cell says not run'}")
 
 
-def _context_lines(context: dict[str, Any], study: str) -> list[str]:
+def _context_lines(context: Context, study: str) -> list[str]:
     versions = ", ".join(f"{name} {number}" for name, number in context["versions"].items())
     differences = f" {context['differences']}" if study in THESIS else ""
     return [

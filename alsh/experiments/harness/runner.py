@@ -13,21 +13,25 @@ import torch
 
 import alsh
 from alsh.experiments.catalog import CATALOG
-from alsh.experiments.config import plain, settings_checked
+from alsh.experiments.config import BUILT_IN, Source, is_for_hydra, plain, settings_checked
 from alsh.experiments.errors import UserError
-from alsh.experiments.harness.build import record_path, report_study
+from alsh.experiments.harness.build import Context, record_path, report_study
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.timing import core_count
+from alsh.experiments.harness.variants import folder_for
 from alsh.experiments.storage import write_record
 from alsh.experiments.training import distributed
 from alsh.experiments.training.estimate import print_estimate
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 
-_PATH_KEYS = re.compile(r"^(data\.root|paths\.\w+|model\.weights|studies\.[\w.]*(root|path))=.*")
+_PATH_KEYS = re.compile(
+    r"^(\+*(data\.root|paths\.\w+|wandb\.dir|model\.weights|studies\.[\w.]*(root|path)))=.*",
+    re.DOTALL,
+)
 
 
-def reproduce(studies: list[str], overrides: Sequence[str]) -> None:
-    setup = StudySetup(overrides)
+def reproduce(studies: list[str], overrides: Sequence[str], source: Source = BUILT_IN) -> None:
+    setup = StudySetup(overrides, source)
     setup.pipeline()  # checks the settings that all studies share
     if distributed.world_size() > 1:
         raise UserError("studies run in one process; under torchrun, use `alsh train`")
@@ -35,31 +39,38 @@ def reproduce(studies: list[str], overrides: Sequence[str]) -> None:
     print_estimate([job for module in modules.values() for job in _jobs(module, setup)])
     results = Path(setup.cfg.paths.results)
     wandb = WandbSettings(**plain(setup.cfg.wandb))
-    printed = []
+    printed, folders = [], {}
     for study, module in modules.items():
         print(f"Measuring {study}", flush=True)
         with settings_checked():
             record = module.measure(setup)
-        record = {"study": study, "context": _context(study, setup, module), **record}
-        write_record(record_path(results, study), record)
-        tables = report_study(results, study)
-        with Tracker(
-            wandb, Path(setup.cfg.paths.runs) / "studies", study, record["context"]
-        ) as tracker:
+        context = _context(study, setup, module)
+        folders[study] = folder = folder_for(results, study, context)
+        write_record(record_path(folder, study), {"study": study, "context": context, **record})
+        tables = report_study(folder, study)
+        with Tracker(wandb, Path(setup.cfg.paths.runs) / "studies", study, {**context}) as tracker:
             tracker.log({key: value for table in tables for key, value in table.flat().items()})
         printed += tables
     for table in sorted(printed, key=lambda table: table.name):
         print(f"\n{table.markdown(with_context=False)}")
-    print(f"Tables and figures are in {results}")
+    for folder in dict.fromkeys(folders.values()):
+        if folder != results:
+            moved = ", ".join(study for study in studies if folders[study] == folder)
+            print(f"These settings are not the profile's own, so {results} keeps its {moved}.")
+        print(f"Tables and figures are in {folder}")
 
 
 def _jobs(module: ModuleType, setup: StudySetup) -> list[Any]:
     return list(module.training_jobs(setup)) if hasattr(module, "training_jobs") else []
 
 
-def _context(study: str, setup: StudySetup, module: ModuleType) -> dict[str, Any]:
+def _context(study: str, setup: StudySetup, module: ModuleType) -> Context:
     # Records get shared, so they name no path of the machine that made them.
-    overrides = [_PATH_KEYS.sub(r"\1=PATH", override) for override in setup.overrides]
+    source, ours = setup.source, [o for o in setup.overrides if not is_for_hydra(o)]
+    overrides = [_PATH_KEYS.sub(r"\1=PATH", override) for override in ours]
+    overrides += [] if source.name == BUILT_IN.name else [f"--config-name={source.name}"]
+    overrides += ["--config-path=PATH"] * bool(source.path)
+    overrides += ["--config-dir=PATH"] * bool(source.extra)
     versions = {"alsh": alsh.__version__, "python": platform.python_version()}
     for package in ("torch", *getattr(module, "PACKAGES", ())):
         try:

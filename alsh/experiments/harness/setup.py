@@ -1,31 +1,43 @@
 """A study's view of the config: the user's overrides, applied to each cell that it runs."""
 
 from collections.abc import Callable, Sequence
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import yaml
+from omegaconf import OmegaConf
 
-from alsh.experiments.config import GROUPS, by_key, choices, load_config, plain
+from alsh.experiments.config import (
+    BUILT_IN,
+    GROUPS,
+    Source,
+    by_key,
+    compose,
+    keys_by_option,
+    load_config,
+    plain,
+)
 from alsh.experiments.data.images import ImageSet
 from alsh.experiments.data.load import DEFAULT_ROOT, load_images
 from alsh.experiments.data.sources import file_entry
-from alsh.experiments.errors import UserError
+from alsh.experiments.errors import UserError, did_you_mean, nearest
+from alsh.experiments.mistakes import explained
 from alsh.experiments.storage import remembered
 from alsh.experiments.training.pipeline import TrainingJob
 
+_VARYING = ("model", "selector")  # groups whose keys depend on the option
+
 
 class StudySetup:
-    def __init__(self, overrides: Sequence[str]) -> None:
-        self.overrides = list(overrides)
+    def __init__(self, overrides: Sequence[str], source: Source = BUILT_IN) -> None:
+        self.overrides, self.source = list(overrides), source
         self.named = {key: value for key, value in by_key(overrides).items() if key in GROUPS}
-        for group in ("model", "selector"):
-            valid = set().union(*(_keys(group, option) for option in choices(group)))
-            for override in overrides:
-                if (key := _key_in(group, override)) is not None and key not in valid:
+        for group in _VARYING:
+            valid = sorted(set().union(*keys_by_option(group, source).values()))
+            for key in by_key(overrides):
+                if key.startswith(f"{group}.") and (name := key.split(".")[1]) not in valid:
+                    hint = did_you_mean(key, (f"{group}.{v}" for v in nearest(name, valid)))
                     raise UserError(
-                        f"unknown config key '{group}.{key}'. Valid here: {', '.join(sorted(valid))}"
+                        f"unknown config key {key!r}.{hint} Valid here: {', '.join(valid)}"
                     )
         self.cfg = self.compose()
 
@@ -68,10 +80,12 @@ class StudySetup:
         overrides = [
             key if key.startswith("~") else f"{key}={value}" for key, value in merged.items()
         ]
-        groups = load_config([o for o in overrides if o.partition("=")[0] in GROUPS])
-        for group in ("model", "selector"):
-            overrides = [o for o in overrides if _key_in(group, o) in (None, *groups[group])]
-        return load_config(overrides)
+        groups = [override for override in overrides if override.partition("=")[0] in GROUPS]
+        with explained(groups, self.source):
+            chosen = compose(groups, self.source)
+        optional = [key for key in merged if key.startswith(tuple(f"{g}." for g in _VARYING))]
+        absent = {key for key in optional if OmegaConf.select(chosen, key, default=...) is ...}
+        return load_config([o for o in overrides if o.partition("=")[0] not in absent], self.source)
 
     def pipeline(self, defaults: Sequence[str] = (), **fixed: Any) -> TrainingJob:
         return TrainingJob(self.compose(defaults, **fixed))
@@ -79,12 +93,3 @@ class StudySetup:
 
 def _as_override(value: Any) -> str:
     return "null" if value is None else str(value).replace(" ", "")
-
-
-def _key_in(group: str, override: str) -> str | None:
-    key = override.partition("=")[0]
-    return key.removeprefix(f"{group}.") if key.startswith(f"{group}.") else None
-
-
-def _keys(group: str, option: str) -> set[str]:
-    return set(yaml.safe_load((files("alsh.conf") / group / f"{option}.yaml").read_text()))

@@ -1,7 +1,7 @@
 """A sweep's ranked table and its plot of accuracy against time."""
 
 from pathlib import Path
-from typing import Any
+from typing import Required, TypedDict
 
 from alsh.experiments.harness.output import (
     Output,
@@ -17,7 +17,22 @@ from alsh.experiments.harness.tables import Table
 _IN_LEGEND = 12
 
 
-def report_sweep(jobs: list[dict[str, Any]], folder: Path) -> Table:
+class Job(TypedDict, total=False):
+    """A job.json. It has either `error` or the scores."""
+
+    sweep: str
+    settings: Required[dict[str, str]]
+    run: str
+    run_folder: str  # relative to the job's
+    error: str
+    accuracy: float
+    dense_accuracy: float
+    macs: int
+    seconds: list[float]
+    dense_seconds: list[float]
+
+
+def report_sweep(jobs: list[Job], folder: Path) -> Table:
     keys = list(jobs[0]["settings"])
     note = "Ranked by validation accuracy. Times are per batch of 64 on one thread, optimized."
     table = Table("sweep", "Sweep", ["rank", *keys], [note])

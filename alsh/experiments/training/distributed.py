@@ -2,6 +2,7 @@
 
 import atexit
 import os
+from datetime import timedelta
 from typing import TypeVar
 
 import torch
@@ -10,6 +11,10 @@ import torch.distributed as dist
 from alsh.experiments.errors import UserError
 
 T = TypeVar("T")
+
+# PyTorch gives up after 10 or 30 minutes, and rank 0 may wait for hours for a run that another
+# process is training. A rank that dies is noticed by torchrun, which then stops the others.
+_PATIENCE = timedelta(days=14)
 
 
 def rank() -> int:
@@ -22,19 +27,28 @@ def world_size() -> int:
 
 def pick_device(name: str) -> torch.device:
     """Resolve `auto`, and join the process group when started by torchrun."""
+    several = int(os.environ.get("WORLD_SIZE", 1)) > 1
     if name == "auto":
-        accelerated = "mps" if torch.backends.mps.is_available() else "cpu"
+        accelerated = "mps" if torch.backends.mps.is_available() and not several else "cpu"
         name = "cuda" if torch.cuda.is_available() else accelerated
+    if several and name.startswith("mps"):
+        raise UserError("PyTorch has no collectives for MPS; under torchrun, use device=cpu")
+    if name.startswith("cuda:") and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
+        raise UserError(f"device={name} would put every rank on one GPU; use device=cuda")
     try:
         device = torch.device(name)
-        if device.type == "cuda" and device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-            torch.cuda.set_device(device)
+        if device.type == "cuda":
+            if device.index is None:
+                device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+                name = str(device)
+            torch.cuda.set_device(device)  # seeding and NCCL act on the current device
         torch.empty(0, device=device)
-    except (RuntimeError, AssertionError, AttributeError) as error:
+    except (RuntimeError, AssertionError, AttributeError, ImportError) as error:
         raise UserError(f"device={name} cannot be used here; try auto, cpu, cuda or mps") from error
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _active():
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    if several and not _active():
+        # NCCL takes CUDA tensors only. Python objects, and any tensor on the CPU, go through Gloo.
+        nccl = device.type == "cuda" and dist.is_nccl_available()
+        dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=_PATIENCE)
         atexit.register(dist.destroy_process_group)
     return device
 

@@ -1,6 +1,7 @@
 """From a config to trained models: the dense baseline, then train-and-replace."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
@@ -91,9 +92,8 @@ class TrainingJob:
 
     def retraining_run(self, method: str) -> Run:
         retrain = plain(self.cfg.retrain)
-        if (
-            retrain["decay_epochs"] == OptimizerRecipe.decay_epochs
-        ):  # runs stored without it keep their names
+        # Runs that were stored before this key existed keep their names.
+        if retrain.get("decay_epochs") == OptimizerRecipe.decay_epochs:
             del retrain["decay_epochs"]
         settings = {"retrain": retrain, "schedule": asdict(self.schedule)}
         return self._run(
@@ -132,7 +132,8 @@ class TrainingJob:
     def _train(self, run: Run, start: Start, recipe: OptimizerRecipe, plan: EpochPlan) -> Run:
         first = distributed.rank() == 0
         trained_on = TrainedOn.of(self.task, self.cfg.data.root)
-        with run.locked():
+        # W&B's finish can hang, so it comes last: the model is saved and the lock is free by then.
+        with ExitStack() as mirror, run.locked():
             if distributed.from_first_rank(run.is_finished()):
                 if first and self.cfg.data.name == "folder":  # the other sets' names are known
                     update_trained_on(run.model_path, trained_on)
@@ -140,19 +141,18 @@ class TrainingJob:
             model = start()
             teacher = self.dense_model().to(self.device) if recipe.distillation else None
             wandb = self.wandb if first else replace(self.wandb, mode="disabled")
-            with Tracker(wandb, run.folder, run.name, run.config) as tracker:
-                history = Trainer(
-                    model,
-                    self.task,
-                    recipe,
-                    plan,
-                    run,
-                    tracker,
-                    self.cfg.seed,
-                    self.device,
-                    self.cfg.checkpoint_seconds,
-                    teacher,
-                ).fit()
+            history = Trainer(
+                model,
+                self.task,
+                recipe,
+                plan,
+                run,
+                mirror.enter_context(Tracker(wandb, run.folder, run.name, run.config)),
+                self.cfg.seed,
+                self.device,
+                self.cfg.checkpoint_seconds,
+                teacher,
+            ).fit()
             if first:
                 run.write_record(history)
                 save_model(run.model_path, model, run.config, history["layers"], trained_on)

@@ -1,6 +1,7 @@
 """A W&B mirror of the local records, which can fail without harming the run."""
 
 import os
+import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,9 @@ import numpy as np
 from alsh.experiments.errors import UserError
 
 _MODES = ("offline", "online", "disabled")
+# What else WANDB_MODE may hold.
+_OTHER_MODES = {"": "offline", "dryrun": "offline", "run": "online", "shared": "shared"}
+_FINISH_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -20,9 +24,10 @@ class WandbSettings:
     mode: str = "offline"
     project: str = "alsh"
     entity: str | None = None
+    dir: str | None = None
 
     def __post_init__(self) -> None:
-        if self.mode not in _MODES:
+        if self.mode not in (*_MODES, *_OTHER_MODES):
             raise UserError(f"wandb.mode must be one of {', '.join(_MODES)}, not {self.mode!r}")
 
 
@@ -33,8 +38,10 @@ class Tracker:
         self, settings: WandbSettings, folder: Path, name: str | None, config: dict[str, Any]
     ) -> None:
         self._run: Any = None
-        if settings.mode == "disabled":
+        self._mode = _OTHER_MODES.get(settings.mode, settings.mode)
+        if self._mode == "disabled":
             return
+        folder = Path(settings.dir).expanduser() if settings.dir else folder
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # read at import
         with self._surviving():
             import wandb
@@ -48,10 +55,12 @@ class Tracker:
                 x_disable_meta=True,
                 login_timeout=30,
             )
+            if hasattr(quiet, "finish_timeout"):  # older versions wait for the server without end
+                quiet.finish_timeout = _FINISH_SECONDS
             self._run = wandb.init(
-                mode=settings.mode,  # type: ignore[arg-type]
-                project=settings.project,
-                entity=settings.entity,
+                mode=self._mode,  # type: ignore[arg-type]
+                project=settings.project or WandbSettings.project,
+                entity=settings.entity or None,
                 name=name,
                 dir=folder,
                 config=config,
@@ -78,6 +87,9 @@ class Tracker:
     def __exit__(self, error_type: object, *_: object) -> None:
         if self._run is not None:
             with self._surviving():
+                if self._mode == "offline":
+                    command = shlex.join(["wandb", "sync", str(Path(self._run.dir).parent)])
+                    print(f"W&B is offline. To upload this run: {command}", file=sys.stderr)
                 self._run.finish(exit_code=0 if error_type is None else 1)
 
     @contextmanager
