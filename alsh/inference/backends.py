@@ -17,17 +17,23 @@ from alsh.inference.torch_kernel import TorchKernel
 MakeKernel = Callable[[nn.Conv2d, Epilogue, tuple[int, ...]], Kernel]
 
 
+class BackendError(ValueError):
+    """The back end that was asked for cannot run a layer. No fall-back hides this."""
+
+
 def kernel_maker(backend: str, example: Tensor) -> MakeKernel:
     check_choice("backend", backend, ("auto", "native", "torch"))
     if backend == "native" and _extension.native is None:
         raise RuntimeError(_extension.MISSING)
+    if backend != "torch" and _extension.native is not None:
+        _extension.form()  # refuses a bad ALSH_NATIVE_FORM
     if backend == "auto" and _extension.native is None and example.is_cpu:
         _say_once(f"using the torch back end, because {_extension.MISSING}")
 
     def make(conv: nn.Conv2d, epilogue: Epilogue, size: tuple[int, ...]) -> Kernel:
         suits = conv.weight.is_cpu and conv.weight.dtype == torch.float32
         if backend == "native" and not suits:
-            raise ValueError(
+            raise BackendError(
                 f"the native back end runs float32 on the CPU, not {conv.weight.dtype} on "
                 f"{conv.weight.device}; use backend='torch'"
             )

@@ -20,12 +20,14 @@ class CompactLinear(nn.Module):
     def __init__(self, name: str, linear: nn.Linear) -> None:
         super().__init__()
         self.name = name
-        self.in_features, self.out_features = linear.in_features, linear.out_features
+        self.out_features, self.in_features = linear.weight.shape
         self.register_buffer("rows", linear.weight.detach().T.contiguous())
         zeros = self.rows.new_zeros(self.out_features)
         self.register_buffer("bias", zeros if linear.bias is None else linear.bias.detach())
 
     def forward(self, x: Tensor | Compact) -> Tensor:
+        if isinstance(x, Tensor) and x.dim() != 2:  # as after squeeze(), at another batch size
+            return self.forward(x.reshape(-1, x.shape[-1])).view(*x.shape[:-1], self.out_features)
         x = Compact.full(x[:, :, None]) if isinstance(x, Tensor) else x
         images, _, positions = x.data.shape
         if x.total * positions != self.in_features:

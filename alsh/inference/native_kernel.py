@@ -27,7 +27,7 @@ class NativeKernel:
         self.epilogue = epilogue
         self.winograd = _winograd_pays(conv, *size)
         self.weights = _pack(conv.weight.detach(), self.winograd)
-        bias = torch.zeros(conv.out_channels) if conv.bias is None else conv.bias
+        bias = conv.weight.new_zeros(conv.out_channels) if conv.bias is None else conv.bias
         self.bias = bias.detach().contiguous().numpy()
         left, _, top, _ = edge_padding(conv) if conv.padding_mode == "zeros" else (0, 0, 0, 0)
         self.window = (*conv.kernel_size, *conv.stride, *conv.dilation, top, left)

@@ -25,7 +25,9 @@ def native_selector(conv: ALSHConv2d) -> NativeSelector | None:
     if type(selector) is Calibrated and selector.core < 1:
         return _CalibratedTables(conv, selector)
     if type(selector) in (L1, Random, Fixed, Calibrated):
-        return _Constant(conv.select(Compact.full(torch.zeros(1, conv.in_channels, 1, 1))))
+        return _Constant(
+            conv.select(Compact.full(conv.weight.new_zeros(1, conv.in_channels, 1, 1)))
+        )
     if (type(selector) is Thesis or type(selector) is Vote) and selector.multiprobe == 1:
         return _SignTables(conv, selector) if isinstance(selector.hash, SignHash) else None
     return None
@@ -88,7 +90,7 @@ class _SignTables:
         source, count = (
             (x.data, selector.samples) if isinstance(selector, Vote) else (x.data[:1], 2**62)
         )
-        if sample is None or not sample.fits(source):
+        if sample is None or not sample.fits(conv, source):
             self.sample = sample = PatchSample(conv, source, count)
         counts = np.empty((selector.tables, 2**selector.bits), np.int64)
         _extension.call(

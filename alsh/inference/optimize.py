@@ -1,144 +1,189 @@
 """`optimize`: the same outputs as the converted model, with less arithmetic."""
 
-import copy
 import warnings
 from typing import Any
 
-import torch
-from torch import Tensor, fx, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch import fx, nn
 
-from alsh.inference.backends import MakeKernel, kernel_maker
+from alsh._ambient import preparing
+from alsh.inference.backends import BackendError, MakeKernel, kernel_maker
+from alsh.inference.linear import CompactLinear
+from alsh.inference.mutation import annotate, purify
+from alsh.inference.optimized import CallForm, Optimized
+from alsh.inference.parts import Part, alone, has_work, install_parts, opaque_modules
 from alsh.inference.rewrite import Rewriter
-from alsh.nn.folding import fold_in_place
-from alsh.nn.tracing import UntraceableError, has_hooks, trace
+from alsh.nn.calls import Call
+from alsh.nn.checking import Check, first_line, passing_subset
+from alsh.nn.copying import bake_weights, copy_model, twin
+from alsh.nn.folding import fold_graph, some_of
+from alsh.nn.geometry import repair_attributes
+from alsh.nn.tracing import (
+    UntraceableError,
+    exposed_modules,
+    has_hooks,
+    is_altered,
+    is_layer,
+    trace,
+)
 
 
-class Optimized(nn.Module):
-    """For inference only. `notes` tells, by layer name, where compact execution had to stop."""
-
-    def __init__(self, body: nn.Module, dims: int, notes: dict[str, str]) -> None:
-        super().__init__()
-        self.body, self.dims, self.notes = body, dims, notes
-        self.eval()
-
-    def forward(self, x: Tensor) -> Any:
-        if x.dim() != self.dims:
-            raise ValueError(
-                f"this model was optimized for {self.dims}-dimensional input, not {tuple(x.shape)}"
-            )
-        with torch.no_grad():
-            out = self.body(x)
-        return tree_map_only(Tensor, Tensor.contiguous, out) if x.is_contiguous() else out
-
-    def train(self, mode: bool = True) -> "Optimized":
-        if mode:
-            raise RuntimeError("an optimized model cannot train; train the converted model instead")
-        return super().train(False)
-
-
-def optimize(model: nn.Module, example_input: Tensor, backend: str = "auto") -> Optimized:
+def optimize(model: nn.Module, example_input: Any, backend: str = "auto") -> Optimized:
     """An inference-only copy of a converted or plain model, with the outputs of `model.eval()`.
 
-    Later inputs may differ from `example_input` in batch size, and in image size if the model
-    allows that. `backend` is "native", "torch", or "auto" for native wherever it can run.
+    `example_input` is a tensor, a list, a tuple of arguments or a dict of keywords. Later inputs
+    may differ from it in batch size, and in image size if the model allows that. `backend` is
+    "native", "torch", or "auto" for native wherever it can run.
+
+    The result is compared with `model` on the example and on drawn inputs. Where they differ, only
+    the largest parts that agree are optimized, and a warning says why.
     """
-    if not isinstance(example_input, Tensor):
-        raise TypeError(f"example_input must be a tensor, not {type(example_input).__name__}")
+    model = getattr(model, "_orig_mod", model)  # inside torch.compile's wrapper
     if isinstance(model, Optimized):
         raise ValueError("this model is already optimized")
-    make_kernel = kernel_maker(backend, example_input)
-    notes: dict[str, str] = {}
-    with torch.no_grad():
-        body = _frozen_copy(model)
-        body(example_input.clone())  # a bad example fails here, with the model's own message
+    reference = copy_model(model)
+    example = Call.from_example(model, example_input)
+    first = example.tensors()[0]
+    if first.is_meta:
+        raise ValueError("optimize runs the model, so it needs real weights and a real example")
+    compiler = _Compiler(kernel_maker(backend, first))
+    with preparing(first.device):
+        reference.eval()
+        check = Check(reference, example)
+        fast, reasons = _largest_match(copy_model(reference), example, check, compiler)
+        if fast is None:
+            fast = Optimized(copy_model(reference).requires_grad_(False), None, {})
+    fast.input_dtype = first.dtype if first.is_floating_point() else None
+    _report(fast, model, reasons)
+    return fast
+
+
+def prepared_graph(model: nn.Module, example: Call) -> fx.GraphModule:
+    """Plain, truthful layers with their norms folded, shapes noted, and in-place work pinned."""
+    root = trace(model, example)
+    _repair_layers(root)
+    fold_graph(root)
+    annotate(root, example)
+    purify(root)
+    return root
+
+
+def _run_passes(
+    model: nn.Module, example: Call, make_kernel: MakeKernel, prefix: str
+) -> tuple[fx.GraphModule, dict[str, str]]:
+    """No pass may change a layer of `model`, which is the fall-back: edit a `twin` of it."""
+    root = prepared_graph(model, example)
+    rewriter = Rewriter(root, make_kernel, prefix)
+    return rewriter.run(), rewriter.notes
+
+
+def _repair_layers(root: fx.GraphModule) -> None:
+    exposed = exposed_modules(root)
+    for name in {node.target for node in root.graph.find_nodes(op="call_module")}:
+        layer = root.get_submodule(name)
+        if isinstance(layer, (nn.Conv2d, nn.Linear)) and not is_altered(layer):
+            if type(layer).__module__.startswith(("torch.nn.", "alsh.nn.conv")):
+                if layer not in exposed:
+                    root.set_submodule(name, layer := twin(layer))
+                repair_attributes(layer)
+
+
+class _Compiler:
+    def __init__(self, make_kernel: MakeKernel) -> None:
+        self.make_kernel = make_kernel
+        self.notes: dict[str, dict[str, str]] = {}  # of each graph, by its module's name
+
+    def graph(self, module: nn.Module, name: str, example: Call) -> tuple[fx.GraphModule, CallForm]:
+        """Of the module's forward, without the module's own hooks. Not checked yet."""
+        form = CallForm(module.forward, example)
+        example, prefix = example.bound(form.signature), f"{name}." if name else ""
+        if is_layer(module):
+            parent, dot, last = name.rpartition(".")
+            module, prefix = alone(module, last), parent + dot
+            example = Call(tuple(example.tensors()))
         try:
-            body = _compile(body, example_input, make_kernel, "", notes)
+            graph, self.notes[name] = _run_passes(module, example, self.make_kernel, prefix)
+        except (UntraceableError, BackendError):
+            raise
+        except Exception as error:  # the user's code runs here
+            raise UntraceableError(f"its graph does not run: {first_line(error)}") from error
+        for made in graph.modules():
+            if type(made) is nn.Module or made is graph or _is_kernel(made):
+                made.training = False
+        return graph, form
+
+    def part(self, module: nn.Module, name: str, example: Call) -> tuple[fx.GraphModule, CallForm]:
+        graph, form = self.graph(module, name, example)
+        part = Part(name, module, graph, form, example)
+        if fault := Check(module, example, module.forward).fault(module, part):
+            raise UntraceableError(fault)
+        return graph, form
+
+
+def _largest_match(
+    model: nn.Module, example: Call, check: Check, compiler: _Compiler
+) -> tuple[Optimized | None, dict[str, str]]:
+    """What passes `check`, and why modules were not optimized whole, by their names."""
+    bake_weights(model)
+    model.requires_grad_(False)
+    names = {module: name for name, module in model.named_modules()}
+    fast, pending, reasons = Optimized(model, None, {}), [model], {}
+    if not has_hooks(model) and type(model).__call__ is nn.Module.__call__:
+        try:
+            graph, form = compiler.graph(model, "", example)
+            other_calls = form.dims is None or len(form.signature.parameters) > 1
+            whole = Optimized(graph, form, {}, eager=model if other_calls else None)
+            if fault := check.fault(whole):
+                raise UntraceableError(f"{fault} when run as a graph")
+            fast, pending = whole, opaque_modules(graph, names)
+            fast.notes |= compiler.notes[""]
         except UntraceableError as error:
-            body = _compile_parts(model, example_input, make_kernel, notes)
-            notes[""] = (
-                f"{type(model).__name__} is not optimized as a whole, because {error}. "
-                "Active sets are shared only inside the submodules that could be traced."
-            )
-            warnings.warn(notes[""], stacklevel=2)
-    return Optimized(body, example_input.dim(), notes)
+            reasons[""], pending = str(error), list(model.children())
+    reasons |= install_parts(fast, pending, names, example, compiler.part)
+    parts: list[Any] = list(fast.parts)
+
+    def passes(some: list[Part]) -> bool:
+        for part in parts:
+            part.install(part in some)
+        fast.parts = nn.ModuleList(some)
+        fast.parts.training = False
+        return check.fault(fast) is None
+
+    kept = passing_subset(parts, passes)
+    if (len(kept) < len(parts) or (fast.form is None and not parts)) and not passes(kept):
+        return None, reasons | {"": "it gives other outputs once its weights are fixed"}
+    for part in parts:
+        if part in kept:
+            fast.notes |= compiler.notes[part.name]
+        else:
+            reasons[part.name] = "the model gives other outputs when it is optimized"
+    return fast, reasons
 
 
-def _frozen_copy(model: nn.Module) -> nn.Module:
-    return copy.deepcopy(model).eval().requires_grad_(False)
+def _is_kernel(module: nn.Module) -> bool:
+    ours = type(module).__module__.startswith("alsh.inference.")
+    return ours and not isinstance(module, (Optimized, Part))
 
 
-class _ShapeRecorder(fx.Interpreter):
-    def run_node(self, n: fx.Node) -> Any:
-        result = super().run_node(n)
-        n.meta["shape"] = tuple(result.shape) if isinstance(result, Tensor) else None
-        return result
-
-
-def _compile(
-    model: nn.Module, example: Tensor, make_kernel: MakeKernel, prefix: str, notes: dict[str, str]
-) -> nn.Module:
-    """Changes `model`, also when it fails."""
-    if isinstance(model, nn.Conv2d):
-        model = nn.Sequential(model).eval()
-    graph = trace(model)
-    expected = model(example.clone())
-    try:
-        module = fx.GraphModule(model, graph)
-        traced = _ShapeRecorder(module).run(example.clone())
-        torch.testing.assert_close(tree_leaves(traced), tree_leaves(expected), equal_nan=True)
-    except Exception as error:  # the user's code runs here
-        raise UntraceableError("its traced graph does not give its output") from error
-    fold_in_place(module, module.graph)
-    rewriter = Rewriter(module, make_kernel, prefix)
-    module = rewriter.run()
-    try:
-        module(example.clone())
-    except RuntimeError as error:
-        raise UntraceableError(f"it does not run on channels-last data: {error}") from error
-    notes.update(rewriter.notes)
-    return module
-
-
-def _compile_parts(
-    original: nn.Module, example: Tensor, make_kernel: MakeKernel, notes: dict[str, str]
-) -> nn.Module:
-    model = _frozen_copy(original)
-    inputs = _single_inputs(model, example)
-
-    def visit(parent: nn.Module, prefix: str) -> None:
-        for name, child in list(parent.named_children()):
-            if not any(isinstance(module, nn.Conv2d) for module in child.modules()):
-                continue
-            x = inputs.get(child)
-            if x is not None and not has_hooks(child):
-                try:
-                    body = _compile(_frozen_copy(child), x, make_kernel, f"{prefix}{name}.", notes)
-                    setattr(parent, name, Optimized(body, x.dim(), {}))
-                    continue
-                except UntraceableError:
-                    pass
-            visit(child, f"{prefix}{name}.")
-
-    visit(model, "")
-    try:
-        model(example.clone())
-    except Exception:  # the forward pass reaches into a part that was replaced
-        notes.clear()
-        return _frozen_copy(original)
-    return model
-
-
-def _single_inputs(model: nn.Module, example: Tensor) -> dict[nn.Module, Tensor | None]:
-    """What each module is called with, or None if some call passes more than one tensor."""
-    inputs: dict[nn.Module, Tensor | None] = {}
-
-    def record(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        single = len(args) == 1 and not kwargs and isinstance(args[0], Tensor)
-        inputs[module] = inputs.setdefault(module, args[0].clone()) if single else None
-
-    hooks = [m.register_forward_pre_hook(record, with_kwargs=True) for m in model.modules()]
-    model(example.clone())
-    for hook in hooks:
-        hook.remove()
-    return inputs
+def _report(fast: Optimized, model: nn.Module, reasons: dict[str, str]) -> None:
+    kind, sentences = type(model).__name__, []
+    if reasons:
+        by_reason: dict[str, list[str]] = {}
+        for name, reason in reasons.items():
+            by_reason.setdefault(reason, []).append(name)
+        causes = [
+            reason if names == [""] else f"of {some_of(n or kind for n in names)}: {reason}"
+            for reason, names in by_reason.items()
+        ]
+        sentences.append(
+            f"{kind} is not optimized as a whole, because {'; and because '.join(causes[:4])}. "
+            "Active sets are shared only inside the submodules that could be traced."
+        )
+    kernels = [module for module in fast.modules() if _is_kernel(module)]
+    if any(isinstance(module, nn.Conv2d) for module in model.modules()):
+        kernels = [module for module in kernels if not isinstance(module, CompactLinear)]
+    if not kernels:
+        why = "" if has_work(model) else ": it has no plain, ungrouped Conv2d"
+        sentences.append(f"No convolution of {kind} was optimized{why}.")
+    if sentences:
+        fast.notes[""] = " ".join(sentences)
+        warnings.warn(fast.notes[""], stacklevel=3)

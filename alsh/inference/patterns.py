@@ -4,7 +4,7 @@ import torch
 from torch import fx, nn
 from torch.nn import functional as F
 
-from alsh.nn.tracing import called_module, has_hooks, is_plain
+from alsh.nn.tracing import called_module, is_altered, is_plain
 
 _RELUS = {nn.ReLU, F.relu, F.relu_, torch.relu, torch.relu_, "relu", "relu_"}
 _PASS_THROUGH = {nn.Identity, nn.Dropout, nn.Dropout2d}  # in evaluation mode
@@ -48,10 +48,10 @@ _POOLS = {
 
 
 def operation(root: nn.Module, node: fx.Node) -> object:
-    """A module's class, a function or a method's name; None if hooks could change its effect."""
+    """A module's class, a function or a method's name; None if its effect is not known."""
     module = called_module(root, node)
     if module is not None:
-        return None if has_hooks(module) else type(module)
+        return None if is_altered(module) or module.training else type(module)
     return node.target if node.op in ("call_function", "call_method") else None
 
 
@@ -85,7 +85,7 @@ def as_max_pool(root: nn.Module, node: fx.Node) -> nn.MaxPool2d | None:
     if is_plain(module, nn.MaxPool2d):
         return module
     if operation(root, node) is F.max_pool2d and len(node.args) <= 5:
-        return nn.MaxPool2d(*node.args[1:], **node.kwargs)  # type: ignore[arg-type]
+        return nn.MaxPool2d(*node.args[1:], **node.kwargs).eval()  # type: ignore[arg-type]
     return None
 
 

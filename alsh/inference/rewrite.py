@@ -12,10 +12,12 @@ from torch import Tensor, fx, nn
 from alsh.inference import patterns
 from alsh.inference.backends import MakeKernel
 from alsh.inference.linear import CompactLinear
+from alsh.inference.mutation import is_pinned
 from alsh.inference.stage import Epilogue, Stage
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d, why_unsupported
-from alsh.nn.tracing import called_module, has_hooks, is_plain
+from alsh.nn.copying import twin
+from alsh.nn.tracing import add_module, called_module, has_hooks, is_plain
 
 
 class Channelwise(nn.Module):
@@ -35,6 +37,23 @@ class Channelwise(nn.Module):
         if isinstance(self.operation, str):
             return getattr(data, self.operation)(*self.args, **self.kwargs)
         return self.operation(data, *self.args, **self.kwargs)
+
+
+class Flatten(nn.Module):
+    """`features` is the row length of a `view(-1, features)`, which fits one image size."""
+
+    def __init__(self, features: int | None) -> None:
+        super().__init__()
+        self.features = features
+
+    def forward(self, x: Compact) -> Compact:
+        found = x.total * x.data.shape[2] * x.data.shape[3]
+        if self.features not in (None, found):
+            raise ValueError(
+                f"the model views each image as {self.features} features, and this input gives "
+                f"it {found}"
+            )
+        return x.with_data(x.data.flatten(2))
 
 
 class Expand(nn.Module):
@@ -69,7 +88,7 @@ class Rewriter:
         source = node.args[0] if node.args else None
         if self._is_convolution(node):
             assert isinstance(module, nn.Conv2d)
-            name = self.prefix + str(node.target)
+            name, module = self.prefix + str(node.target), twin(module)
             size = node.meta["shape"][2:]
             kernel = self.make_kernel(module, self._absorb_epilogue(node), size)
             self._call(node, Stage(name, module, kernel))
@@ -80,7 +99,7 @@ class Rewriter:
             self._call(node, CompactLinear(self.prefix + str(node.target), module))
         elif isinstance(source, fx.Node) and source in self.flattened:
             self._rewrite_on_compact(node, source, module)
-        elif node.op == "call_method" and node.target == "view":
+        elif node.op == "call_method" and node.target == "view" and not is_pinned(node):
             if not any(isinstance(argument, torch.dtype) for argument in node.args):
                 node.target = "reshape"  # channels-last data cannot always be viewed
 
@@ -90,7 +109,9 @@ class Rewriter:
         else:
             flattens = patterns.flattens_images(self.root, node)
             if flattens:
-                self._call(node, Channelwise("flatten", (2,), {}))
+                self._call(
+                    node, Flatten(node.meta["shape"][1] if node.args[1:2] == (-1,) else None)
+                )
             else:
                 operation = node.target if module is None else module
                 self._call(node, Channelwise(operation, node.args[1:], dict(node.kwargs)))
@@ -128,7 +149,6 @@ class Rewriter:
         users = [user for user in node.users if not patterns.is_batch_size(user)]
         if all(self._is_convolution(user) for user in users):
             return True
-        # With several users, one could change in place what another reads.
         if len(users) > 1 or node.meta["layer"] is None:
             return False
         (user,) = users
@@ -145,7 +165,7 @@ class Rewriter:
             users = ", ".join(self._describe(user) for user in node.users)
             self.notes[node.meta["layer"]] = f"filled with zeros for {users}"
         with self.graph.inserting_after(node):
-            expanded = self.graph.call_module(self._register(Expand()), (node,))
+            expanded = self.graph.call_module(add_module(self.root, Expand()), (node,))
         expanded.meta["shape"] = node.meta["shape"]
         node.replace_all_uses_with(expanded, lambda user: user is not expanded)
 
@@ -160,10 +180,5 @@ class Rewriter:
         )
 
     def _call(self, node: fx.Node, module: nn.Module) -> None:
-        node.op, node.target = "call_module", self._register(module)
+        node.op, node.target = "call_module", add_module(self.root, module)
         node.args, node.kwargs = node.args[:1], {}
-
-    def _register(self, module: nn.Module) -> str:
-        name = f"_{type(module).__name__.lower()}_{len(self.root._modules)}"
-        self.root.add_module(name, module)
-        return name

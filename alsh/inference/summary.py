@@ -8,12 +8,15 @@ from typing import Any
 from torch import Tensor, nn
 
 from alsh.inference.linear import CompactLinear
-from alsh.inference.optimize import Optimized, optimize
+from alsh.inference.optimize import optimize
+from alsh.inference.optimized import Optimized
+from alsh.inference.parts import Part
 from alsh.inference.stage import Stage
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d, why_unsupported
 from alsh.nn.geometry import output_size
 from alsh.nn.linear import LSHLinear
+from alsh.nn.tracing import is_layer
 
 
 @dataclass
@@ -82,6 +85,17 @@ def summary(model: nn.Module, inputs: Tensor | Iterable[Tensor], backend: str = 
     return Summary(list(recorder.rows.values()), seconds / recorder.images, fast.notes.get("", ""))
 
 
+def _names(model: Optimized) -> dict[nn.Module, str]:
+    """Modules by the names that they had before `optimize`."""
+    names = {module: name for name, module in model.body.named_modules()}
+    for part in model.parts:
+        assert isinstance(part, Part)
+        prefix = part.name.rpartition(".")[0] if is_layer(part.module) else part.name
+        for name, module in part.graph.named_modules(prefix=prefix):
+            names.setdefault(module, name)
+    return names
+
+
 class _Recorder:
     def __init__(self, model: Optimized, images: int) -> None:
         self.notes, self.images = model.notes, images
@@ -89,9 +103,9 @@ class _Recorder:
         self.overhead = self.started = 0.0
         kinds = (Stage, CompactLinear, nn.Conv2d, nn.Linear)
         self.names: dict[nn.Module, str] = {
-            module: name.replace("body.", "")
-            for name, module in model.named_modules()
-            if isinstance(module, kinds)
+            module: name
+            for module, name in _names(model).items()
+            if isinstance(module, kinds) and not isinstance(module.forward, Part)
         }
         self.hooks = [module.register_forward_pre_hook(self._start) for module in self.names]
         self.hooks += [module.register_forward_hook(self._finish) for module in self.names]

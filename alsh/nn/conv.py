@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from alsh._checks import check_int
 from alsh._versioning import stamp_version
 from alsh.nn.compact import Compact, as_mask
-from alsh.nn.geometry import convolve, output_size
+from alsh.nn.copying import copy_model, has_computed_weights
+from alsh.nn.geometry import convolve, output_size, repair_attributes
 from alsh.nn.selectors import Selector, make_selector
+from alsh.nn.tracing import has_own_methods
 
 
 class ALSHConv2d(nn.Conv2d):
@@ -71,12 +73,13 @@ class ALSHConv2d(nn.Conv2d):
         reason = why_unsupported(conv)
         if reason:
             raise ValueError(f"cannot convert this layer: {reason}")
-        return cls._adopt(copy.deepcopy(conv), make_selector(selector, **settings), seed)
+        return cls._adopt(copy_model(conv), make_selector(selector, **settings), seed)
 
     @classmethod
     def _adopt(cls, conv: nn.Conv2d, selector: Selector, seed: int | None) -> "ALSHConv2d":
         # Changing the class in place keeps parameters, hooks and every reference to the module,
         # so optimisers, tied weights and a module used twice all carry on.
+        repair_attributes(conv)
         conv.__class__ = cls
         layer = cast("ALSHConv2d", conv)
         layer._attach(selector, seed)
@@ -157,8 +160,12 @@ def check_input(conv: nn.Conv2d, x: Tensor) -> None:
 
 
 def why_unsupported(module: nn.Module) -> str | None:
+    if has_computed_weights(module):
+        return f"{type(module).__name__} with a pruned, normed or parametrized weight"
     if type(module) not in (nn.Conv2d, ALSHConv2d):
         return f"{type(module).__name__} is not a plain Conv2d"
+    if has_own_methods(module):
+        return "its forward was replaced"
     if module.groups != 1:
         return f"grouped convolution (groups={module.groups})"
     if not isinstance(module.weight, nn.Parameter):

@@ -1,6 +1,5 @@
 """Converting whole models, and keeping their tables current."""
 
-import copy
 import warnings
 import zlib
 from collections.abc import Iterable, Mapping
@@ -11,6 +10,7 @@ from torch import nn
 from alsh._checks import check_int, check_real
 from alsh.nn.calibration import Batches, fit_selectors
 from alsh.nn.conv import ALSHConv2d, why_unsupported
+from alsh.nn.copying import copy_model
 from alsh.nn.linear import LSHLinear
 from alsh.nn.selectors import Selector, make_selector
 
@@ -47,7 +47,7 @@ def convert(
         name: template if shares is None else make_selector(selector, **settings, keep=shares[name])
         for name in _layers_to_replace(model, layers if shares is None else shares)
     }
-    converted = copy.deepcopy(model)
+    converted = copy_model(model)
     replace_layers(converted, chosen, seed)
     if calibration is not None:
         calibrate(converted, calibration)

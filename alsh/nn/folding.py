@@ -1,48 +1,303 @@
 """Folding BatchNorm into the convolution before it."""
 
-import copy
-from collections import Counter
-from typing import TypeVar
+import inspect
+import itertools
+import operator
+import warnings
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, TypeVar
 
-from torch import fx, nn
-from torch.nn.utils.fusion import fuse_conv_bn_weights
+import torch
+from torch import Tensor, fx, nn
 
-from alsh.nn.tracing import called_module, is_plain, trace
+from alsh._ambient import preparing
+from alsh.nn.calls import Call, signature_of
+from alsh.nn.checking import Check, passing_subset
+from alsh.nn.copying import bake_weights, copy_model, has_computed_weights, twin
+from alsh.nn.norms import as_batchnorm, has_activation, is_norm
+from alsh.nn.tracing import (
+    UntraceableError,
+    called_module,
+    exposed_modules,
+    is_altered,
+    is_layer,
+    is_plain,
+    trace,
+)
 
 Model = TypeVar("Model", bound=nn.Module)
+Pair = tuple[str, str]  # the names of a convolution and of its norm
+
+_MOST_OPTIONS = 4  # optional arguments, of which every combination is traced
 
 
-def fold_batchnorm(model: Model) -> Model:
+def fold_batchnorm(model: Model, example_input: Any = None) -> Model:
     """A copy in evaluation mode, with each BatchNorm2d that follows a plain Conv2d merged into it.
 
     Fold before `convert`: BatchNorm's shift makes a skipped channel non-zero, so the next layer
-    has to read it. A folded BatchNorm becomes nn.Identity, and layer names stay as they were.
+    has to read it. A folded BatchNorm becomes nn.Identity, or its activation if it has one, and
+    layer names stay as they were. A warning names the norms that stay.
+
+    A pair is folded only if the model's graph is otherwise the same afterwards. With
+    `example_input`, the outputs are compared too, and pairs are also found where tracing fails.
     """
-    model = copy.deepcopy(model).eval()
-    fold_in_place(model, trace(model))
-    return model
+    folded = copy_model(model)
+    with preparing(next(folded.parameters(), torch.empty(0, device="cpu")).device):
+        folded.eval()
+        example = None if example_input is None else Call.from_example(model, example_input)
+        check = None if example is None else Check(copy_model(folded), example)
+        left = _fold(folded, example, check)
+    if left:
+        by_reason = defaultdict(list)
+        for name, reason in left.items():
+            by_reason[reason].append(name)
+        listed = "; ".join(f"{some_of(names)} ({reason})" for reason, names in by_reason.items())
+        warnings.warn(f"not folded: {listed}", stacklevel=2)
+    return folded
 
 
-def fold_in_place(model: nn.Module, graph: fx.Graph) -> None:
-    uses = Counter(node.target for node in graph.nodes if node.op == "call_module")
-    uses.update(n.target.rpartition(".")[0] for n in graph.nodes if n.op == "get_attr")
-    for node in graph.nodes:
-        norm = called_module(model, node)
-        if not is_plain(norm, nn.BatchNorm2d) or norm.running_var is None:
+def some_of(names: Iterable[str], most: int = 5) -> str:
+    names = list(names)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def fold_graph(root: fx.GraphModule) -> None:
+    """Changes the graph, and none of the layers that it shares with its model."""
+    pairs, _ = _find_pairs(root)
+    for conv, nodes in pairs.items():
+        merged = twin(root.get_submodule(conv))
+        _merge(merged, root.get_submodule(str(nodes[0].target)))
+        root.set_submodule(conv, merged)
+        for node in nodes:
+            node.replace_all_uses_with(node.all_input_nodes[0])
+            root.graph.erase_node(node)
+
+
+def _merge(conv: Any, norm: Any) -> None:
+    """In float32 or better. The parameters are new, because the old ones may be tied."""
+    norm, weight = as_batchnorm(norm), conv.weight
+    dtype = torch.promote_types(weight.dtype, torch.float32)
+    scale = (norm.running_var.to(dtype) + norm.eps).rsqrt()
+    scale = scale if norm.weight is None else scale * norm.weight
+    bias = ((0 if conv.bias is None else conv.bias) - norm.running_mean.to(dtype)) * scale
+    bias = bias if norm.bias is None else bias + norm.bias
+    trains = (weight if conv.bias is None else conv.bias).requires_grad
+    conv.weight = nn.Parameter((weight * scale.view(-1, 1, 1, 1)).to(weight), weight.requires_grad)
+    conv.bias = nn.Parameter(bias.to(weight), trains)
+
+
+def _name(node: fx.Node) -> str:
+    return node.meta.get("stands_for", node.target)
+
+
+def _find_pairs(root: fx.GraphModule) -> tuple[dict[str, list[fx.Node]], dict[str, str]]:
+    """For each convolution that can take its norm, the norm's calls. For other norms, why not."""
+    calls = defaultdict(list)
+    for node in root.graph.find_nodes(op="call_module"):
+        calls[node.target].append(node)
+    exposed, pairs, left = exposed_modules(root), {}, {}
+    for target, nodes in calls.items():
+        norm = root.get_submodule(target)
+        sources = [source for node in nodes for source in node.all_input_nodes]
+        convs = [s for s in sources if isinstance(called_module(root, s), nn.Conv2d)]
+        if not convs or not is_norm(norm):
             continue
-        source = node.all_input_nodes[0]
-        conv = called_module(model, source)
-        if not is_plain(conv, nn.Conv2d) or len(source.users) > 1:
-            continue
-        if uses[node.target] == uses[source.target] == 1:
-            assert norm.running_mean is not None
-            conv.weight, conv.bias = fuse_conv_bn_weights(
-                conv.weight,
-                conv.bias,
-                norm.running_mean,
-                norm.running_var,
-                norm.eps,
-                norm.weight,
-                norm.bias,
-            )
-            model.set_submodule(node.target, nn.Identity().eval())
+        conv, name = root.get_submodule(convs[0].target), _name(nodes[0])
+        if is_altered(norm) or as_batchnorm(norm) is None:
+            left[name] = f"this {type(norm).__name__} is not known to be a fixed scale and shift"
+        elif not is_plain(conv, nn.Conv2d):
+            left[name] = f"it follows a {type(conv).__name__} that is not a plain Conv2d"
+        elif set(sources) != set(calls[convs[0].target]) or len(sources) != len(nodes):
+            left[name] = "it or its convolution is also used without the other"
+        elif any(len(source.users) > 1 for source in sources):
+            left[name] = "something else reads the convolution's output"
+        elif conv in exposed or norm in exposed:
+            left[name] = "other code reads its or the convolution's weights"
+        else:
+            pairs[convs[0].target] = nodes
+    return pairs, left
+
+
+class _Folds:
+    """Folds that can be undone. Layers change in place, so every name for them follows."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+        self.undo: list[tuple[nn.Module, type, dict[str, Any]]] = []
+
+    def set_to(self, pairs: list[Pair]) -> None:
+        while self.undo:
+            layer, kind, attributes = self.undo.pop()
+            layer.__class__, layer.__dict__ = kind, attributes
+        for names in pairs:
+            conv, norm = map(self.model.get_submodule, names)
+            merged = twin(conv)
+            _merge(merged, norm)
+            rest: nn.Module = nn.Identity()
+            if has_activation(norm):
+                rest = nn.Sequential(OrderedDict(drop=norm.drop, act=norm.act))  # type: ignore[arg-type]
+            rest.training = False
+            merged._load_state_dict_pre_hooks = conv._load_state_dict_pre_hooks
+            self.become(conv, merged)
+            self.become(norm, rest)
+
+    def become(self, layer: nn.Module, other: nn.Module) -> None:
+        self.undo.append((layer, type(layer), vars(layer)))
+        layer.__class__, layer.__dict__ = type(other), vars(other)
+
+
+def _fold(model: nn.Module, example: Call | None, check: Check | None) -> dict[str, str]:
+    """Returns the norms that stay, with the reasons."""
+    computed = _Folds(model)  # weights are baked to be looked at, and stay so only where folded
+    for conv in list(model.modules()):
+        if isinstance(conv, nn.Conv2d) and has_computed_weights(conv):
+            baked = copy_model(conv)
+            bake_weights(baked)
+            baked._load_state_dict_pre_hooks.clear()  # they are about the former parameters
+            computed.become(conv, baked)
+    views = list(_views(model, "", example, trusting=check is not None))
+    pairs: dict[Pair, None] = {}
+    left: dict[str, str] = {}
+    for view in views:
+        pairs |= dict.fromkeys(view.pairs)
+        left |= view.left
+    for conv_name, norm_name in list(pairs):
+        layers = {model.get_submodule(conv_name), model.get_submodule(norm_name)}
+        if any(view.uses_apart(layers) for view in views):
+            left.setdefault(norm_name, "it or its convolution is also used without the other")
+            del pairs[conv_name, norm_name]
+    unique = list({model.get_submodule(pair[1]): pair for pair in pairs}.values())
+    folds = _Folds(model)
+
+    def passes(some: list[Pair]) -> bool:
+        gone = {model.get_submodule(norm) for _, norm in some}
+        folds.set_to(some)
+        same = all(view.is_same_without(gone) for view in views)
+        return same and (check is None or check.fault(model) is None)
+
+    kept = passing_subset(unique, passes)
+    folds.set_to(kept)
+    left |= {
+        pair[1]: "the model acts differently without it" for pair in unique if pair not in kept
+    }
+    merged = {model.get_submodule(conv) for conv, _ in kept}
+    computed.undo = [entry for entry in computed.undo if entry[0] not in merged]
+    computed.set_to([])
+    return {name: why for name, why in left.items() if is_norm(model.get_submodule(name))}
+
+
+class _View:
+    """What one graph shows of the part of the model at `prefix`."""
+
+    def __init__(self, part: nn.Module, prefix: str, call: Call | None, why_not: str = "") -> None:
+        """Without a call there is no graph, and the part's norms stay for the reason given."""
+        self.part, self.call = part, call
+        self.pairs: list[Pair] = []
+        self.left = {
+            prefix + name: why_not
+            for name, module in part.named_modules()
+            if call is None and name and is_norm(module)
+        }
+        self.used: set[nn.Module] = set() if call else set(part.modules())
+        self.paired: list[set[nn.Module]] = []
+        self.opaque: list[str] = []
+        if call is None:
+            return
+        self.root = trace(part, call)
+        pairs, left = _find_pairs(self.root)
+        self.left = {prefix + name: reason for name, reason in left.items()}
+        for conv, nodes in pairs.items():
+            self.pairs.append((prefix + conv, prefix + _name(nodes[0])))
+            self.paired.append({part.get_submodule(conv), part.get_submodule(_name(nodes[0]))})
+        self.layers = {
+            node: part.get_submodule(_name(node))
+            for node in self.root.graph.find_nodes(op="call_module")
+        }
+        self.used = set(self.layers.values())
+        self.opaque = [_name(n) for n, layer in self.layers.items() if not is_layer(layer)]
+
+    def uses_apart(self, layers: set[nn.Module]) -> bool:
+        return bool(layers & self.used) and layers not in self.paired
+
+    def is_same_without(self, norms: set[nn.Module]) -> bool:
+        if self.call is None or not norms & set(self.part.modules()):
+            return True
+        try:
+            now = trace(self.part, self.call)
+        except UntraceableError:
+            return False
+        before = _steps(self.root, {node for node, layer in self.layers.items() if layer in norms})
+        after = _steps(now, set())
+        return len(before) == len(after) and all(map(_same_step, before, after))
+
+
+def _views(part: nn.Module, prefix: str, example: Call | None, trusting: bool) -> Iterator[_View]:
+    """Graphs that cover `part`. Code without a graph may use any layer in it in any way.
+
+    Only where outputs are compared, `trusting`, is it taken to call its submodules whole.
+    """
+    if is_layer(part) or not any(isinstance(m, nn.Conv2d) for m in part.modules()):
+        if not any(isinstance(m, nn.Conv2d) for child in part.children() for m in child.modules()):
+            return
+    views, reason = [], ""
+    for call in _ways_to_call(part, example):
+        try:
+            views.append(_View(part, prefix, call))
+        except UntraceableError as error:
+            reason = f"{type(part).__name__} has no graph, as {error}; pass example_input"
+    if (reason or not views) and not trusting:
+        yield _View(
+            part, prefix, None, reason or "forward has too many options; pass example_input"
+        )
+        return
+    yield from views
+    inner = [name for view in views for name in view.opaque]
+    for name in dict.fromkeys(inner if views else dict(part.named_children())):
+        yield from _views(part.get_submodule(name), f"{prefix}{name}.", None, trusting)
+
+
+def _ways_to_call(part: nn.Module, example: Call | None) -> list[Call]:
+    """The example, and each optional argument both left out and set: another path may run."""
+    tensor, required, options = torch.empty(0), {}, {}
+    positional: tuple[Tensor, ...] = ()
+    for name, p in signature_of(part.forward).parameters.items():
+        if p.default is not p.empty:
+            options[name] = not p.default if isinstance(p.default, bool) else tensor
+        elif p.kind is inspect.Parameter.KEYWORD_ONLY:
+            required[name] = tensor
+        elif p.kind is not p.VAR_KEYWORD and not (p.kind is p.VAR_POSITIONAL and positional):
+            positional += (tensor,)
+    calls = [] if example is None else [example]
+    if len(options) > _MOST_OPTIONS:
+        return calls
+    if example is not None and not options:
+        return calls
+    for count in range(len(options) + 1):
+        for names in itertools.combinations(options, count):
+            calls.append(Call(positional, required | {name: options[name] for name in names}))
+    return calls
+
+
+def _steps(root: fx.GraphModule, skipped: set[fx.Node]) -> list[tuple[str, Any]]:
+    """The graph without its identities and `skipped`: each node as text, and its constant."""
+    numbers: dict[fx.Node, str] = {}
+    steps: list[tuple[str, Any]] = []
+    for node in root.graph.nodes:
+        if node in skipped or is_plain(called_module(root, node), nn.Identity):
+            with suppress(IndexError):
+                numbers[node] = numbers[node.all_input_nodes[0]]
+                continue
+        numbers[node] = f"%{len(steps)}"
+        arguments = fx.node.map_arg((node.args, node.kwargs), numbers.__getitem__)
+        value = operator.attrgetter(node.target)(root) if node.op == "get_attr" else None
+        steps.append((f"{node.op} {node.target} {arguments}", value))
+    return steps
+
+
+def _same_step(a: tuple[str, Any], b: tuple[str, Any]) -> bool:
+    if isinstance(a[1], Tensor) and isinstance(b[1], Tensor) and a[1] is not b[1]:
+        return a[0] == b[0] and torch.equal(a[1], b[1])
+    return a[0] == b[0] and a[1] is b[1]

@@ -1,6 +1,7 @@
 """A convolution's padding, strides and patches, apart from its weights."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,10 +10,37 @@ from torch.nn import functional as F
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+def pair(value: Any) -> tuple[int, int]:
+    """A size in any of the forms that PyTorch's functions take."""
+    return (value[0], value[-1]) if isinstance(value, (tuple, list)) else (value, value)
+
+
+def repair_attributes(layer: nn.Conv2d | nn.Linear) -> None:
+    """Make a layer that was edited after construction describe what it computes."""
+    if isinstance(layer, nn.Linear):
+        layer.out_features, layer.in_features = layer.weight.shape
+        return
+    filters, channels, height, width = layer.weight.shape
+    layer.out_channels, layer.in_channels = filters, channels * layer.groups
+    layer.kernel_size = (height, width)
+    layer.stride, layer.dilation = pair(layer.stride), pair(layer.dilation)
+    if not isinstance(layer.padding, str):
+        layer.padding = pair(layer.padding)
+
+
 def edge_padding(conv: nn.Conv2d) -> tuple[int, int, int, int]:
     """Left, right, top and bottom, with "same" and "valid" resolved."""
-    left, right, top, bottom = conv._reversed_padding_repeated_twice
-    return left, right, top, bottom
+    if conv.padding_mode != "zeros":  # PyTorch then ignores later changes to `padding`
+        left, right, top, bottom = conv._reversed_padding_repeated_twice
+        return left, right, top, bottom
+    if conv.padding == "same":
+        rows, columns = (
+            dilation * (kernel - 1)
+            for dilation, kernel in zip(pair(conv.dilation), conv.weight.shape[2:], strict=True)
+        )
+        return columns // 2, columns - columns // 2, rows // 2, rows - rows // 2
+    rows, columns = pair(0 if conv.padding == "valid" else conv.padding)
+    return columns, columns, rows, rows
 
 
 def pad(conv: nn.Conv2d, x: Tensor) -> Tensor:
@@ -34,8 +62,8 @@ def output_size(conv: nn.Conv2d, height: int, width: int) -> tuple[int, int]:
         for padded, kernel, stride, dilation in zip(
             (height + top + bottom, width + left + right),
             conv.kernel_size,
-            conv.stride,
-            conv.dilation,
+            pair(conv.stride),
+            pair(conv.dilation),
             strict=True,
         )
     )
@@ -46,30 +74,35 @@ def output_size(conv: nn.Conv2d, height: int, width: int) -> tuple[int, int]:
     return rows, columns
 
 
+def _sample_key(conv: nn.Conv2d, x: Tensor) -> tuple[Any, ...]:
+    geometry = (conv.stride, conv.padding, conv.dilation, conv.padding_mode)
+    return len(x), *x.shape[2:], x.device, *geometry
+
+
 class PatchSample:
     """Up to `count` patches, spread evenly over the images and positions of one input shape."""
 
     def __init__(self, conv: nn.Conv2d, x: Tensor, count: int) -> None:
         images, _, height, width = x.shape
-        self.key = (images, height, width, x.device)
+        self.key = _sample_key(conv, x)
         rows, columns = output_size(conv, height, width)
         positions = rows * columns
-        steps = torch.arange(min(count, images * positions))
+        steps = torch.arange(min(count, images * positions), device="cpu")  # MPS has no float64
         if len(steps) == images * positions:
             image, position = steps // positions, steps % positions
         else:
             image = steps * images // count
             position = ((steps.double() + 0.5) * _GOLDEN % 1 * positions).long()
         # Padding a map of pixel numbers tells where any padding mode reads; 0 is a zero pad.
-        numbers = torch.arange(1, height * width + 1, dtype=torch.float64)
+        numbers = torch.arange(1, height * width + 1, dtype=torch.float64, device="cpu")
         padded = pad(conv, numbers.view(1, 1, height, width))
         taps = F.unfold(padded, conv.kernel_size, conv.dilation, 0, conv.stride)[0].T[position]
         pixels = torch.where(taps > 0, image[:, None] * height * width + taps.long() - 1, -1)
         self.pixels = pixels.contiguous().to(x.device)  # (patches, kernel positions)
         self._index, self._inside = self.pixels.flatten().clamp(min=0), self.pixels.view(-1, 1) >= 0
 
-    def fits(self, x: Tensor) -> bool:
-        return self.key == (len(x), *x.shape[2:], x.device)
+    def fits(self, conv: nn.Conv2d, x: Tensor) -> bool:
+        return self.key == _sample_key(conv, x)
 
     def take(self, x: Tensor) -> Tensor:
         """One row per patch, with channels last."""

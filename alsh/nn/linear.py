@@ -29,6 +29,7 @@ class LSHLinear(nn.Linear):
     latest training inputs at each rehash. Without it they are hashed whole, as in SLIDE.
     """
 
+    chooses_by_input = True
     codes: Tensor
     norm_rank: Tensor
     schedule: Tensor  # training calls so far, the call that rehashes next, and rehashes so far

@@ -20,6 +20,8 @@ class HashingLayer(nn.Module):
     so the layers before it learn only with `straight_through`, which uses that of a clipped line.
     """
 
+    chooses_by_input = True
+
     def __init__(
         self,
         in_features: int,

@@ -200,16 +200,8 @@ class Branching(nn.Module):
         return (self.last(y) if x.sum() > 0 else y).view(len(x), -1)
 
 
-class Aliasing(Parts):
-    def forward(self, x):
-        y = z = self.a(x)
-        y += 1  # torch.fx records this as a copy
-        return self.b(z)
-
-
-@pytest.mark.parametrize("kind", [Branching, Aliasing])
-def test_an_untraceable_model_runs_and_says_what_it_lost(kind):
-    model, x = alsh.convert(kind(), "vote"), images(2)
+def test_an_untraceable_model_runs_and_says_what_it_lost():
+    model, x = alsh.convert(Branching(), "vote"), images(2)
     with pytest.warns(UserWarning, match="not optimized as a whole.*shared only inside"):
         fast = alsh.optimize(model, x)
     for sign in (1, -1):
@@ -243,7 +235,8 @@ def test_threads_copies_and_the_source_share_nothing(backend, selector):
 def test_a_bare_layer_unbatched_input_and_autocast():
     layer, x = alsh.ALSHConv2d(3, 8, 3, selector="vote"), images(2)
     assert_near(alsh.optimize(layer, x)(x), layer(x))
-    assert_near(alsh.optimize(layer, x[0])(x[1]), layer(x[1]))
+    with pytest.warns(UserWarning, match="No convolution of ALSHConv2d was optimized"):
+        assert_near(alsh.optimize(layer, x[0])(x[1]), layer(x[1]))
     model = alsh.convert(trap("residual"), "l1")
     for backend in BACKENDS:
         with torch.autocast("cpu", torch.bfloat16):

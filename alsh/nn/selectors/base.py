@@ -13,6 +13,11 @@ class Selector(nn.Module):
     per_image = False
     needs_calibration = False
 
+    @property
+    def chooses_by_input(self) -> bool:
+        """False if the same filters always run."""
+        return True
+
     def attach(self, conv: nn.Conv2d, seed: int) -> None:
         """Create the buffers for this layer."""
 

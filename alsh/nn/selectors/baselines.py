@@ -19,6 +19,10 @@ class _ChosenOnce(Selector):
         check_real("keep", keep, 0, 1, "(]")
         self.keep = keep
 
+    @property
+    def chooses_by_input(self) -> bool:
+        return False
+
     def forward(self, conv: nn.Conv2d, x: Compact) -> Tensor:
         return self.ranking[: budget(self.keep, conv.out_channels)].sort().values[None]
 
@@ -47,6 +51,10 @@ class Fixed(FittedSelector):
     def attach(self, conv: nn.Conv2d, seed: int) -> None:
         super().attach(conv, seed)
         self.register_buffer("typical", torch.zeros(conv.out_channels))
+
+    @property
+    def chooses_by_input(self) -> bool:
+        return False
 
     def fit(self, features: Tensor, responses: Tensor) -> None:
         self.typical.copy_(responses.square().mean(0).sqrt())

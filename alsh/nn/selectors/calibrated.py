@@ -43,6 +43,10 @@ class Calibrated(FittedSelector):
         check_int("grid", grid, 1, 8)
         self.core, self.tables, self.bits, self.grid = core, tables, bits, grid
 
+    @property
+    def chooses_by_input(self) -> bool:
+        return self.core < 1
+
     def attach(self, conv: nn.Conv2d, seed: int) -> None:
         super().attach(conv, seed)
         self.hash = L2Hash(conv.in_channels * self.grid**2, 1, self.tables, width=1.0, seed=seed)

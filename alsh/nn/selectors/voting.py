@@ -182,7 +182,7 @@ class Vote(VotingSelector):
         self, conv: nn.Conv2d, x: Tensor, filters: Tensor, with_norms: bool
     ) -> Iterator[Projected]:
         sample = self._sample  # read once: another thread may put its own in place
-        if sample is None or not sample.fits(x):
+        if sample is None or not sample.fits(conv, x):
             self._sample = sample = PatchSample(conv, x, self.samples)
         patches = sample.take(x).to(filters.dtype)
         norms = patches.norm(dim=1, keepdim=True) if with_norms else None

@@ -1,0 +1,154 @@
+"""The model that `optimize` returns: it guards each call, and hands it to the graph."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from alsh._ambient import ambient_is_set, undisturbed
+from alsh.nn.calls import Call, signature_of
+from alsh.nn.exporting import is_exporting
+
+
+class CallForm:
+    """The calls that a graph traced from `example` can answer."""
+
+    def __init__(self, forward: Callable[..., Any], example: Call) -> None:
+        self.signature = signature_of(forward)
+        self.outline = example.bound(self.signature).outline()
+        first = example.tensors()[0]
+        alone = Call((first,))
+        simple = alone.fits(forward) and alone.bound(self.signature).outline() == self.outline
+        self.dims = first.dim() if simple else None  # of a tensor that is passed alone
+
+    def inputs(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The graph's arguments, or None if this is another kind of call."""
+        if len(args) == 1 and not kwargs and isinstance(args[0], Tensor):
+            return args if args[0].dim() == self.dims else None
+        call = Call(args, kwargs).bound(self.signature)
+        return call.tensors() if call.outline() == self.outline else None
+
+
+def run_graph(graph: nn.Module, inputs: Any) -> Any:
+    """The graph works channels-last, which callers with ordinary input do not expect."""
+    out = graph.forward(*inputs)
+    if not inputs[0].is_contiguous() and inputs[0].dim() == 4 and inputs[0].stride(1) == 1:
+        return out
+    if isinstance(out, Tensor):
+        return out.contiguous()
+    return tree_map_only(Tensor, Tensor.contiguous, out)
+
+
+class Optimized(nn.Module):
+    """For inference only. `notes` tells, by layer name, where compact execution had to stop.
+
+    `body` is a graph for the calls of `form`, or without a form the model itself. `parts` stand in
+    for the `forward` of some of its submodules. `eager` answers calls that the graph cannot, and
+    `exportable` is the graph in plain PyTorch layers.
+    """
+
+    def __init__(
+        self,
+        body: nn.Module,
+        form: CallForm | None,
+        notes: dict[str, str],
+        parts: Iterable[nn.Module] = (),
+        eager: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.body, self.form, self.notes = body, form, notes
+        self.parts, self.eager = nn.ModuleList(parts), eager
+        self.exportable: nn.Module | None = None
+        self.input_dtype: torch.dtype | None = None
+        self.training = self.parts.training = False
+
+    def forward(self, x: Any = None, /, *args: Any, **kwargs: Any) -> Any:
+        if x is not None or args:
+            args = (x, *args)
+        if torch.compiler.is_compiling() or torch._C._get_tracing_state():
+            return self._while_recorded(args, kwargs)
+        return self._guarded(args, kwargs)
+
+    def _guarded(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        had_grad = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)  # torch.no_grad() costs as much as all the rest here
+        try:
+            if not ambient_is_set():
+                return self._run(args, kwargs)
+            return self._run_undisturbed(Call(args, kwargs))
+        finally:
+            torch._C._set_grad_enabled(had_grad)
+
+    def _run_undisturbed(self, call: Call) -> Any:
+        device = next((x.device for x in call.tensors()), torch.device("cpu"))
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            low, dtype = torch.get_autocast_dtype(device.type), self.input_dtype
+            call = call.map(lambda x: x.to(dtype) if x.dtype == low and dtype else x)
+        with undisturbed(device):
+            return self._run(call.args, call.kwargs)
+
+    _outside_compiler = torch._disable_dynamo(_guarded)
+
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        body: Any = self._modules["body"]
+        if not args and list(kwargs) == ["x"]:  # works whatever the model calls its input
+            args, kwargs = (kwargs["x"],), {}
+        if self.form is None:
+            return body(*args, **kwargs)
+        inputs = self.form.inputs(args, kwargs)
+        if inputs is not None:
+            return run_graph(body, inputs)
+        if self.eager is None:
+            (given,) = Call(args, kwargs).bound(self.form.signature).args
+            if isinstance(given, Tensor):
+                raise ValueError(
+                    f"this model was optimized for {self.form.dims}-dimensional input, not "
+                    f"{tuple(given.shape)}"
+                )
+            raise TypeError(
+                f"this model was optimized for a tensor, not a {type(given).__name__}; pass one, "
+                "or optimize with an example of this kind"
+            )
+        warnings.warn(
+            "these arguments differ in kind from optimize's example, so the model runs without "
+            "its speed-up; optimize with an example like them",
+            stacklevel=2,
+        )
+        return self.eager(*args, **kwargs)
+
+    def _while_recorded(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """No recorder sees into the kernels: it would take their output for a constant."""
+        if not is_exporting():
+            torch._dynamo.graph_break(
+                msg="an alsh-optimized model runs its own kernels; compile with fullgraph=False"
+            )
+            return self._outside_compiler(args, kwargs)
+        inputs = None if self.form is None else self.form.inputs(args, kwargs)
+        if self.exportable is None or inputs is None:
+            raise RuntimeError(
+                "this optimized model cannot be traced or exported, because its kernels run "
+                "outside PyTorch's graph. Export the model that you passed to alsh.optimize, or "
+                "convert that with the 'fixed' or 'l1' selector: optimized as a whole, such a "
+                "model exports as a smaller plain network."
+            )
+        return self.exportable(*inputs)
+
+    def __prepare_scriptable__(self) -> nn.Module:
+        raise RuntimeError(
+            "an optimized model cannot be scripted; with fixed filters, use torch.export or "
+            "torch.jit.trace"
+        )
+
+    def train(self, mode: bool = True) -> "Optimized":
+        if mode:
+            raise RuntimeError("an optimized model cannot train; train the converted model instead")
+        return self
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        raise RuntimeError(
+            "an optimized model cannot load a state dict, because its weights are folded and "
+            "packed. Load it into the model that you passed to alsh.optimize, and optimize again."
+        )
