@@ -1,6 +1,7 @@
 """The `alsh` command. Heavy packages are imported only by the command that needs them."""
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -131,6 +132,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may be in any script
     parser = _parser()
     args, rest = parser.parse_known_args(argv)  # words may come on both sides of an option
     if rest and (not hasattr(args, "words") or any(word.startswith("-") for word in rest)):

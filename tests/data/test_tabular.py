@@ -1,11 +1,13 @@
 import bz2
 import gzip
+import io
 import json
 import lzma
 
 import numpy as np
 import pytest
 
+from alsh.cli import main
 from alsh.experiments.data.tabular import load_tabular, read_rows
 from alsh.experiments.errors import UserError
 
@@ -119,6 +121,14 @@ def test_a_stray_byte_spoils_no_other_letter_and_is_noted(tmp_path):
     (tmp_path / "t").write_bytes("1,th\xe9\n2,caf\xe9\n".encode() + "3,caf\xe9\n".encode("cp1252"))
     data = load_tabular(tmp_path / "t")
     assert data.class_names == ["caf\xe9", "th\xe9"] and "line 3: not UTF-8" in data.notes[0]
+
+
+def test_a_label_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch):
+    (tmp_path / "t").write_bytes("1,th\xe9\n2,milk\n".encode() * 2)
+    monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["inspect", str(tmp_path / "t")]) == 0
+    out.seek(0)
+    assert "milk, th\\xe9" in out.read()
 
 
 def test_a_test_files_columns_are_matched_by_name(tmp_path):

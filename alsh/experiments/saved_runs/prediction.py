@@ -89,10 +89,8 @@ def _write_csv(predictions: Iterator[Prediction], top: int, path: Path) -> int:
 
 
 def _printable(text: str) -> str:
-    """A name may hold line breaks, or letters that the output's encoding lacks."""
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    """A file's name may hold line breaks, or bytes of another encoding."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _warn(text: str) -> None:
