@@ -7,9 +7,10 @@ from typing import TypedDict
 from alsh.experiments.catalog import CATALOG, STUDIES, THESIS
 from alsh.experiments.config import BUILT_IN, Source, choices, load_config
 from alsh.experiments.errors import UserError
+from alsh.experiments.harness.index import HEADER, MARK, Row, profile_section
 from alsh.experiments.harness.output import Output
 from alsh.experiments.harness.tables import Table
-from alsh.experiments.storage import read_record
+from alsh.experiments.storage import read_record, write_text
 
 
 class Context(TypedDict):
@@ -30,10 +31,14 @@ def record_path(results: Path, study: str) -> Path:
 def report_study(
     results: Path, study: str, into: Path | None = None, draw: bool = True
 ) -> list[Table]:
+    return _reported(results, study, into or results, draw).tables
+
+
+def _reported(results: Path, study: str, into: Path | None, draw: bool) -> Output:
     record = read_record(record_path(results, study))
-    out = Output(into or results, _context_lines(record["context"], study), draw)
+    out = Output(into, _context_lines(record["context"], study), draw)
     CATALOG[study].load().report(record, out)
-    return out.tables
+    return out
 
 
 def report_all(
@@ -43,11 +48,38 @@ def report_all(
     done = [study for study in STUDIES if record_path(results, study).exists()]
     for study in done:
         report_study(results, study, into, draw)
-    for study, (first, *_) in THESIS.items():
-        if study not in done and first.startswith("table-"):
-            command = f"Profile {profile}. To measure it: alsh reproduce {study} profile={profile}"
-            Output(into or results, [command]).table(Table.not_run(first))
+    for study in THESIS:
+        if study not in done:
+            _not_run(study, profile, into or results)
     return done
+
+
+def _not_run(study: str, profile: str, into: Path | None) -> Output:
+    command = f"Profile {profile}. To measure it: alsh reproduce {study} profile={profile}"
+    out = Output(into, [command])
+    for name in THESIS[study][:1]:
+        if name.startswith("table-"):
+            out.table(Table.not_run(name), "Not run; it shows the published values.")
+    return out
+
+
+def results_index(root: Path, source: Source = BUILT_IN) -> str:
+    """README.md for the folder that holds each profile's results."""
+    profiles = [name for name in choices("profile", source) if (root / name).is_dir()]
+    sections = []
+    for profile in [name for name in profiles if name != "quick"] or profiles:  # git ignores quick
+        rows = []
+        for study in CATALOG.values():
+            if (path := record_path(root / profile, study.name)).exists():
+                out = _reported(root / profile, study.name, None, False)
+                rows.append(Row(study, out.shown, read_record(path)["context"]["command"]))
+            elif study.name in THESIS:
+                shown = _not_run(study.name, profile, None).shown
+                shown = [item for item in shown if (root / profile / item.file).exists()]
+                rows.append(Row(study, shown, f"alsh reproduce {study.name} profile={profile}"))
+        differences = load_config([f"profile={profile}"], source).profile.differences
+        sections.append(profile_section(profile, differences, rows))
+    return "\n".join([HEADER, *sections])
 
 
 def report_profiles(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
@@ -61,6 +93,13 @@ def report_profiles(overrides: Sequence[str], source: Source = BUILT_IN) -> None
     for cfg in configs:
         done = report_all(Path(cfg.paths.results), cfg.profile.name)
         print(f"{cfg.paths.results}: {', '.join(done) or 'no records, so every cell says not run'}")
+    folders = {Path(cfg.paths.results): cfg.profile.name for cfg in configs}
+    for root in {folder.parent for folder, profile in folders.items() if folder.name == profile}:
+        index = root / "README.md"
+        if index.exists() and MARK.encode() not in index.read_bytes():
+            print(f"{index} is not a generated index, and is left as it is")
+        else:
+            write_text(index, results_index(root, source))
 
 
 def _context_lines(context: Context, study: str) -> list[str]:

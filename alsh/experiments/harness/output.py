@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -85,16 +85,29 @@ def spread(values: Sequence[float]) -> float | None:
     return float(np.std(values, ddof=1)) if len(values) > 1 else None
 
 
+class Shown(NamedTuple):
+    """A table or figure, as the results index lists it."""
+
+    file: str
+    title: str
+    finding: str
+
+
 @dataclass
 class Output:
-    folder: Path
+    folder: Path | None  # None writes nothing
     context: list[str] = field(default_factory=list)
     draw: bool = True
     tables: list[Table] = field(default_factory=list)
+    shown: list[Shown] = field(default_factory=list)
 
-    def table(self, table: Table) -> None:
+    def table(self, table: Table, finding: str = "") -> None:
+        """`finding` is a line for the results index. Compute it, as with `table.span`."""
         table.context = self.context
         self.tables.append(table)
+        self.shown.append(Shown(f"{table.name}.md", table.heading(), finding))
+        if self.folder is None:
+            return
         for suffix, text in (
             ("csv", table.csv()),
             ("md", table.markdown()),
@@ -102,9 +115,11 @@ class Output:
         ):
             write_text(self.folder / f"{table.name}.{suffix}", text)
 
-    def figure(self, name: str, figure: Figure, title: str) -> None:
+    def figure(self, name: str, figure: Figure, title: str, finding: str = "") -> None:
+        """A figure with the name of a table shares that table's finding."""
+        self.shown.append(Shown(f"{name}.png", title, finding))
         figure.suptitle(literal(title), fontsize=11)
-        if self.draw:
+        if self.draw and self.folder is not None:
             with atomic_file(self.folder / f"{name}.png") as file:
                 figure.savefig(file, format="png", dpi=110)
             figure.set_layout_engine("none")  # the layout is solved; once is enough

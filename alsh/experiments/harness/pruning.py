@@ -1,12 +1,11 @@
 """One interface over selectors and physical pruning, with and without retraining."""
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import nn
 
-from alsh.experiments.harness.trained import score_model
+from alsh.experiments.harness.trained import Score, score_model
 from alsh.experiments.storage import remembered
 from alsh.experiments.training.loop import EpochPlan
 from alsh.experiments.training.pipeline import TrainingJob
@@ -38,7 +37,7 @@ def pruned_model(job: TrainingJob, method: str, retrained: bool) -> nn.Module:
     return model.eval()
 
 
-def score_method(job: TrainingJob, method: str, retrained: bool) -> dict[str, Any]:
+def score_method(job: TrainingJob, method: str, retrained: bool) -> Score:
     key = [method, retrained, job.replacement_run.config]
     return remembered(
         job.train_baseline().folder,

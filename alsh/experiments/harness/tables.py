@@ -71,6 +71,23 @@ class Table:
             node = node.get(key, {})
         return str(node.get(metric, ""))
 
+    def span(self, metrics: str | Sequence[str], **labels: object) -> str:
+        """The lowest and highest value in the rows with these labels, for a finding."""
+        names = [metrics] if isinstance(metrics, str) else metrics
+        wanted = {(self.labels.index(key), str(value)) for key, value in labels.items()}
+        rows = [row for key, row in self.rows.items() if wanted <= set(enumerate(key))]
+        values = [
+            v for row in rows for name in names if isinstance(v := row.get(name), int | float)
+        ]
+        ends = (min(values), max(values)) if values else (None,)
+        return " to ".join(dict.fromkeys(_shown(end, names[0], self.decimals) for end in ends))
+
+    def spans(self, metric: str, by: str, skip: Sequence[str] = (), **labels: object) -> str:
+        """A span for each value of the label `by`."""
+        names = dict.fromkeys(key[self.labels.index(by)] for key in self.rows)
+        found = {name: self.span(metric, **labels, **{by: name}) for name in names}
+        return "; ".join(f"{k} {v}" for k, v in found.items() if k not in skip and v != NOT_RUN)
+
     def flat(self) -> dict[str, float]:
         return {
             "/".join([self.name, *labels, metric]): value
@@ -91,12 +108,12 @@ class Table:
         return text.getvalue()
 
     def markdown(self, with_context: bool = True) -> str:
-        grid = [[_markdown_text(cell) for cell in row] for row in self._grid()]
+        grid = [[markdown_text(cell) for cell in row] for row in self._grid()]
         widths = [max(3, *map(len, column)) for column in zip(*grid, strict=True)]
         grid.insert(1, ["-" * width for width in widths])
         lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in grid]
-        notes = [f"- {_markdown_text(note)}" for note in self._notes(with_context)]
-        return "\n".join([f"# {_markdown_text(self._heading())}", "", *lines, "", *notes, ""])
+        notes = [f"- {markdown_text(note)}" for note in self._notes(with_context)]
+        return "\n".join([f"# {markdown_text(self.heading())}", "", *lines, "", *notes, ""])
 
     def latex(self) -> str:
         header, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in self._grid())
@@ -119,7 +136,7 @@ class Table:
             ]
         )
 
-    def _heading(self) -> str:
+    def heading(self) -> str:
         number = self.name.removeprefix("table-")
         return self.title if number == self.name else f"Table {number}: {self.title}"
 
@@ -170,7 +187,7 @@ def _csv_text(text: str) -> str:
     )
 
 
-def _markdown_text(text: str) -> str:
+def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*|<>\[\]&$~]|\b_|_\b)", r"\\\1", " ".join(text.split()))
 
 

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 Candidates = Mapping[str, Callable[[Any], object]]
+Seconds = dict[str, list[float]]  # by candidate, then by round
 MEMORY_NOTE = (
     "Peak memory is the resident memory that building the model adds, plus the most that one "
     "call adds."
@@ -48,7 +49,7 @@ def interleaved(
     warm_up: int = 1,
     lead_in: float = 0,
     repeat_for: float = 0,
-) -> dict[str, list[float]]:
+) -> Seconds:
     """Seconds for each input after the first `warm_up`. The order rotates from input to input.
 
     For `lead_in` seconds before its turn, a candidate runs untimed on the previous input, so that
@@ -56,7 +57,7 @@ def interleaved(
     timed call repeats for that long and the mean counts, for calls of microseconds.
     """
     names = list(candidates)
-    seconds: dict[str, list[float]] = {name: [] for name in names}
+    seconds: Seconds = {name: [] for name in names}
     previous = None
     for turn, x in enumerate(inputs):
         first = turn % len(names)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle, islice
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -11,16 +11,24 @@ import alsh
 from alsh import _extension
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.evaluation import BATCH_SIZE, evaluate
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.harness.timing import Seconds, interleaved, threads
 from alsh.nn.convert import alsh_layers
 
 _MAC_BATCHES = 8
 BACKENDS = ("torch", "native") if _extension.native else ("torch",)
 
 
+class Score(TypedDict):
+    accuracy: float  # percent
+    macs: int
+    selection_macs: int
+    kept: list[float]  # share of each replaced layer's filters
+    accuracy_alone: NotRequired[float]
+
+
 def score_model(
     model: nn.Module, examples: Examples, device: torch.device, alone: bool = False
-) -> dict[str, Any]:
+) -> Score:
     """Through the optimized model, as it is timed. `alone` adds the accuracy at batch 1."""
     sample = [x for x, _ in islice(examples.batches(BATCH_SIZE), _MAC_BATCHES)]
     fast = alsh.optimize(model, sample[0][:1])
@@ -29,13 +37,15 @@ def score_model(
     if device.type != "cpu":
         fast = alsh.optimize(model.to(device), sample[0][:1].to(device))
         model.cpu()
-    scores = {
+    scores: Score = {
         "accuracy": evaluate(fast, examples).accuracy,
         "macs": round(summary.macs),
         "selection_macs": round(sum(layer.selection_macs for layer in summary.layers)),
         "kept": [round(layer.kept / layer.filters, 3) for layer in replaced],
     }
-    return scores | ({"accuracy_alone": evaluate(fast, examples, 1).accuracy} if alone else {})
+    if alone:
+        scores["accuracy_alone"] = evaluate(fast, examples, 1).accuracy
+    return scores
 
 
 def inputs_from(examples: Examples, batch_size: int, count: int) -> list[Tensor]:
@@ -51,7 +61,7 @@ def time_models(
     examples: Examples,
     rounds: Mapping[int, int],
     backends: tuple[str, ...] = BACKENDS,
-) -> dict[str, dict[str, list[float]]]:
+) -> dict[str, Seconds]:
     """Seconds on one thread, by batch size, then by `pytorch` or `model/backend`."""
     example = next(examples.batches(1))[0]
     candidates: dict[str, nn.Module] = {"pytorch": dense}

@@ -1,7 +1,7 @@
 """Training a very wide output layer on generated data, densely and with LSHLinear."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,25 @@ from alsh.experiments.harness.timing import interleaved, threads
 Batch = tuple[Tensor, Tensor]
 
 
-def compare_at(outputs: int, settings: dict[str, Any], seed: int) -> dict[str, Any]:
+class WideSettings(TypedDict):
+    outputs: list[int]
+    features: int
+    batch_size: int
+    noise: float
+    active: int
+    steps: int
+    lr: float
+    layer: dict[str, Any]  # LSHLinear's arguments
+
+
+class WideCase(TypedDict):
+    outputs: int
+    seconds: dict[str, float]
+    accuracy: dict[str, float]
+    rehashes: int
+
+
+def compare_at(outputs: int, settings: WideSettings, seed: int) -> WideCase:
     """Both layers start alike and see the same batches. Every step is timed, rehashing included."""
     torch.manual_seed(seed)
     dense = nn.Linear(settings["features"], outputs, bias=False)
@@ -70,7 +88,7 @@ def _stepper(
     return step
 
 
-def _batches(outputs: int, settings: dict[str, Any], seed: int) -> Iterator[Batch]:
+def _batches(outputs: int, settings: WideSettings, seed: int) -> Iterator[Batch]:
     """Each class is a random direction plus noise. Class frequencies follow Zipf's law."""
     generator = torch.Generator().manual_seed(seed + 1)
     centres = torch.randn(outputs, settings["features"], generator=generator)

@@ -12,6 +12,8 @@ from alsh.experiments.errors import UserError
 from alsh.experiments.storage import fingerprint, read_record, write_record
 from alsh.experiments.training.distributed import rank
 
+Config = dict[str, Any]  # a run's settings as they were written, with the keys of schema.py
+
 
 @dataclass(frozen=True)
 class Run:
@@ -19,7 +21,7 @@ class Run:
 
     root: Path
     label: str
-    config: dict[str, Any]
+    config: Config
 
     @property
     def name(self) -> str:

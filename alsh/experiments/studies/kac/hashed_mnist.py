@@ -1,7 +1,7 @@
 """The Kac paper's Table 1 and Figure 2: a hash between the convolutions and the classifier."""
 
 from functools import cache, partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -28,8 +28,29 @@ _HASHES = [("random", "circulant")] + [
 ]
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings, seed = setup.settings("hashed-mnist"), setup.cfg.seed
+class Settings(TypedDict):
+    dataset: str
+    epochs: int
+    sizes: list[int]
+    straight_through_sizes: list[int]
+
+
+class Cell(TypedDict):
+    size: int | None
+    pipeline: str
+    matrix: str
+    straight_through: bool
+    accuracy: float
+
+
+class Record(TypedDict):
+    settings: Settings
+    cells: list[Cell]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("hashed-mnist")
+    seed = setup.cfg.seed
     data = setup.images(settings["dataset"], 28)
     splits = as_tensors(data)
     fit = partial(fit_classifier, epochs=settings["epochs"], lr=1e-3, decay=False, seed=seed)
@@ -64,9 +85,15 @@ def measure(setup: StudySetup) -> dict[str, Any]:
         score = setup.remembered(
             ["hashed-mnist", data.digest, settings["epochs"], case], partial(run, *case)
         )
+        size, pipeline, matrix, through = case
         cells.append(
-            dict(zip(("size", "pipeline", "matrix", "straight_through"), case, strict=True))
-            | {"accuracy": score}
+            Cell(
+                size=size,
+                pipeline=pipeline,
+                matrix=matrix,
+                straight_through=through,
+                accuracy=score,
+            )
         )
     return {"settings": settings, "cells": cells}
 
@@ -96,7 +123,7 @@ def _as_keras_starts(model: nn.Module) -> nn.Module:
     return model
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     table = Table.from_paper(
         "hashed-mnist",
@@ -112,7 +139,7 @@ def report(record: dict[str, Any], out: Output) -> None:
         table.add([size], {**row, "mean": float(np.mean(list(row.values()))), **extra})
     table.add(["no hash"], {"mean": scores[None, "none"]})
     table.decimals = 2
-    out.table(table)
+    out.table(table, f"Mean accuracy by hash size (%): {table.spans('mean', 'hash size')}.")
     figure, axes = panels(1, 2)
     for panel, matrix in zip(axes, ("circulant", "toeplitz"), strict=True):
         sizes = settings["sizes"]
@@ -139,7 +166,7 @@ def report(record: dict[str, Any], out: Output) -> None:
     out.figure("hashed-mnist", figure, f"Hashing pipelines on {named(settings['dataset'])}")
 
 
-def _column(cell: dict[str, Any]) -> str:
+def _column(cell: Cell) -> str:
     if cell["straight_through"]:
         return "straight-through"
     return (

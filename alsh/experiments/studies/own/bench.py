@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 from torch import nn
 from tqdm import tqdm
@@ -16,6 +16,7 @@ from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
 from alsh.experiments.harness.timing import (
     MEMORY_NOTE,
+    Seconds,
     core_count,
     first_call,
     interleaved,
@@ -26,11 +27,38 @@ from alsh.experiments.harness.trained import BACKENDS, inputs_from
 from alsh.experiments.training.schedule import selector_from
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("bench")
+class Settings(TypedDict):
+    models: list[str]
+    width: float
+    threads: list[int]
+    rounds: list[list[int]]
+    repeats: dict[str, int]
+
+
+class Conditions(Settings):
+    keep: float
+    weights: str
+
+
+class Case(TypedDict):
+    model: str
+    batch: int
+    threads: int
+    seconds: Seconds
+    peak_mb: dict[str, float | None]
+    kept: float
+
+
+class Record(TypedDict):
+    settings: Conditions
+    cases: list[Case]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("bench")
     selector = plain(setup.compose(selector="vote").selector)
     task = full_size_task(setup)
-    cases = []
+    cases: list[Case] = []
     for name in setup.each("model", settings["models"]):
         dense = full_size_model(setup, name, 1000, settings["width"])
         converted = alsh.convert(dense, selector_from(selector), seed=setup.cfg.seed)
@@ -53,15 +81,23 @@ def measure(setup: StudySetup) -> dict[str, Any]:
                         for method, model in models.items()
                     }
                     seconds = interleaved(models, inputs[1:], warm_up=0)
-                labels = {"model": name, "batch": size, "threads": count}
-                cases.append(labels | {"seconds": seconds, "peak_mb": peaks, "kept": kept})
+                cases.append(
+                    Case(
+                        model=name,
+                        batch=size,
+                        threads=count,
+                        seconds=seconds,
+                        peak_mb=peaks,
+                        kept=kept,
+                    )
+                )
     return {
-        "settings": settings | {"keep": selector["keep"], "weights": weights_note(setup)},
+        "settings": {**settings, "keep": selector["keep"], "weights": weights_note(setup)},
         "cases": cases,
     }
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     note = (
         "Whole model, fp32, 224 pixels, width {width}, {weights} weights, every convolution on "
         "vote with keep {keep}, selection included, different images on each call. Speed-ups are "
@@ -83,4 +119,5 @@ def report(record: dict[str, Any], out: Output) -> None:
                     "rounds": len(seconds),
                 },
             )
-    out.table(table)
+    gains = table.spans("speed-up (x)", "method", ["pytorch"])
+    out.table(table, f"Speed-up with {record['settings']['weights']} weights (x): {gains}.")

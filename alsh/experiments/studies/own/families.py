@@ -1,7 +1,7 @@
 """Hash families for the convolution: bucket balance, and recall of the true top filters."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
@@ -22,9 +22,31 @@ from alsh.nn.selectors.fitted import strength
 from alsh.nn.selectors.voting import VotingSelector
 
 
+class Settings(TypedDict):
+    batches: int
+    multiprobe: list[int]
+
+
+class Row(TypedDict):
+    selector: str
+    family: str
+    multiprobe: int
+    filter_balance: float
+    patch_balance: float
+    recall: float
+    chance: float
+
+
+class Record(TypedDict):
+    settings: Settings
+    cell: list[str]  # model, data set
+    rows: list[Row]
+
+
 @torch.no_grad()
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings, job = setup.settings("families"), setup.pipeline()
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("families")
+    job = setup.pipeline()
     with torch.enable_grad():
         dense = job.dense_model()
     inputs: dict[nn.Conv2d, list[Tensor]] = defaultdict(list)
@@ -34,7 +56,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
         )
     for x in inputs_from(job.task.test, BATCH_SIZE, settings["batches"]):
         dense(x)
-    rows = []
+    rows: list[Row] = []
     for selector in ("thesis", "vote"):
         for family in TRANSFORMS:
             for multiprobe in settings["multiprobe"]:
@@ -50,10 +72,10 @@ def measure(setup: StudySetup) -> dict[str, Any]:
                             seed=setup.cfg.seed + draw,
                         )
                         samples.append(_judge(layer, conv, x))
-                means = {key: float(np.nanmean([s[key] for s in samples])) for key in samples[0]}
-                rows.append(
-                    {"selector": selector, "family": family, "multiprobe": multiprobe, **means}
-                )
+                means: Any = {
+                    key: float(np.nanmean([s[key] for s in samples])) for key in samples[0]
+                }
+                rows.append(Row(selector=selector, family=family, multiprobe=multiprobe, **means))
     return {"settings": settings, "cell": [job.spec.name, job.cfg.data.name], "rows": rows}
 
 
@@ -77,7 +99,7 @@ def _balance(counts: Tensor) -> float:
     return float(entropy / np.log(counts.shape[1]))
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     notes = [
         f"The trained dense {named(*record['cell'])}: means over all layers but the first, and over "
         f"{record['settings']['batches']} test batches of 64, each with new hash functions.",
@@ -90,7 +112,7 @@ def report(record: dict[str, Any], out: Output) -> None:
     )
     for row in record["rows"]:
         table.add(
-            [row[key] for key in table.labels],
+            [row["selector"], row["family"], row["multiprobe"]],
             {
                 "filter balance": row["filter_balance"],
                 "patch balance": row["patch_balance"],
@@ -99,4 +121,5 @@ def report(record: dict[str, Any], out: Output) -> None:
                 "above chance (points)": 100 * (row["recall"] - row["chance"]),
             },
         )
-    out.table(table)
+    above = table.span("above chance (points)")
+    out.table(table, f"Recall of the strongest filters is {above} points above chance.")

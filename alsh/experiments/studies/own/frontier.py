@@ -1,8 +1,9 @@
 """Accuracy against arithmetic and time for every selector, and for physical pruning."""
 
 import math
+from collections.abc import Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,7 +23,8 @@ from alsh.experiments.harness.pruning import PHYSICAL, pruned_model, score_metho
 from alsh.experiments.harness.replacement import score_run
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.trained import time_models
+from alsh.experiments.harness.timing import Seconds
+from alsh.experiments.harness.trained import Score, time_models
 from alsh.experiments.training.pipeline import TrainingJob
 
 PACKAGES = ("torch-pruning",)
@@ -33,8 +35,38 @@ _ROWS = (  # heading, retrained, points of accuracy in view
 )
 
 
+class Settings(TypedDict):
+    methods: list[str]
+    keep: list[float]
+    seeds: int
+    timed_batches: int
+    baseline_epochs: int
+    epochs: int
+    images: int
+    overrides: list[str]
+    tuned: dict[str, list[str]]
+
+
+class Conditions(Settings):
+    dataset: str
+
+
+class Pruned(Score):
+    method: str
+    keep: float
+    retrained: bool
+    seed: int
+
+
+class Record(TypedDict):
+    settings: Conditions
+    dense: list[Score]
+    points: list[Pruned]
+    seconds: Seconds
+
+
 def _job(setup: StudySetup, seed: int, method: str, keep: float, retrained: bool) -> TrainingJob:
-    settings = setup.settings("frontier")
+    settings: Settings = setup.settings("frontier")
     tuned = settings["tuned"].get(method, []) if retrained else []
     # `thesis` has no budget. With even buckets, this many probes would keep that share.
     probes = max(1, math.ceil(32 * (1 - (1 - keep) ** (1 / 3))))
@@ -50,22 +82,25 @@ def _job(setup: StudySetup, seed: int, method: str, keep: float, retrained: bool
 
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
-    settings = setup.settings("frontier")
+    settings: Settings = setup.settings("frontier")
     cells = product(range(settings["seeds"]), settings["methods"], settings["keep"])
     return [
         _job(setup, seed, method, keep, True) for seed, method, keep in cells if method != PHYSICAL
     ]
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("frontier")
-    points, dense = [], []
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("frontier")
+    points: list[Pruned] = []
+    dense = []
     cells = list(product(settings["methods"], settings["keep"], (False, True)))
     for seed in range(settings["seeds"]):
         for method, keep, retrained in tqdm(cells, f"seed {seed}", unit="model", disable=None):
             job = _job(setup, seed, method, keep, retrained)
-            labels = {"method": method, "keep": keep, "retrained": retrained, "seed": seed}
-            points.append(labels | score_method(job, method, retrained))
+            score = score_method(job, method, retrained)
+            points.append(
+                {"method": method, "keep": keep, "retrained": retrained, "seed": seed, **score}
+            )
         dense.append(score_run(job, job.train_baseline()))
     first = _job(setup, 0, *cells[0])
     models = {
@@ -78,7 +113,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
         first.dense_model(), models, first.task.test, {64: settings["timed_batches"]}
     )
     return {
-        "settings": settings | {"dataset": first.cfg.data.name},
+        "settings": {**settings, "dataset": first.cfg.data.name},
         "dense": dense,
         "points": points,
         "seconds": seconds["64"],
@@ -94,7 +129,7 @@ class _Point(NamedTuple):
     backend: str
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     dense = _point(record["dense"], record["seconds"], "dense")
     points = {
@@ -111,7 +146,12 @@ def report(record: dict[str, Any], out: Output) -> None:
         for keep in settings["keep"]
         for method in settings["methods"]
     }
-    out.table(_table(settings, {(False, 1.0, "dense"): dense, **points}))
+    table = _table(settings, {(False, 1.0, "dense"): dense, **points})
+    lowest = min(settings["keep"])
+    scores = table.spans("accuracy (%)", "method", retrained="yes", keep=lowest)
+    out.table(
+        table, f"Accuracy at keep {lowest}, retrained (%): {scores}; dense {dense.accuracy:.2f}."
+    )
 
     figure, axes = panels(len(_ROWS), 2, width=5.2, height=3.2)
     costs = {"macs": "MACs per image, with selection (millions)", "time": "Time per image (µs)"}
@@ -132,7 +172,7 @@ def report(record: dict[str, Any], out: Output) -> None:
     out.figure("frontier", figure, title)
 
 
-def _point(runs: list[dict[str, Any]], seconds: dict[str, list[float]], model: str) -> _Point:
+def _point(runs: Sequence[Score], seconds: Seconds, model: str) -> _Point:
     """Each model counts with the back end that suits it best."""
     ways = {key.partition("/")[2]: t for key, t in seconds.items() if key.startswith(f"{model}/")}
     if model == "dense":
@@ -149,7 +189,7 @@ def _point(runs: list[dict[str, Any]], seconds: dict[str, list[float]], model: s
     )
 
 
-def _table(settings: dict[str, Any], points: dict[tuple[bool, float, str], _Point]) -> Table:
+def _table(settings: Conditions, points: dict[tuple[bool, float, str], _Point]) -> Table:
     notes = [
         f"Quarter-width VGG-11 on {named(settings['dataset'])}, all layers but the first pruned. "
         f"Means and standard deviations over {settings['seeds']} seeds, each with its own dense "

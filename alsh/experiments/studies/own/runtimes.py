@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table, Value
 from alsh.experiments.harness.timing import (
     MEMORY_NOTE,
+    Seconds,
     core_count,
     first_call,
     interleaved,
@@ -53,13 +54,50 @@ _FORMS = {
 }
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings, task = setup.settings("runtimes"), full_size_task(setup)
+class Settings(TypedDict):
+    models: list[str]
+    peers: list[str]
+    width: float
+    keep: float
+    calibration_images: int
+    threads: list[int]
+    rounds: list[list[int]]
+
+
+class Conditions(Settings):
+    weights: str
+    absent: list[str]
+    backend: str
+
+
+class Comparison(TypedDict):
+    seconds: Seconds
+    peak_mb: dict[str, float | None]
+    error: dict[str, float]
+
+
+class Case(Comparison):
+    model: str
+    batch: int
+    threads: int
+    split: dict[str, float]
+
+
+class Record(TypedDict):
+    settings: Conditions
+    macs: dict[str, dict[str, float]]  # by model and form
+    cases: list[Case]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("runtimes")
+    task = full_size_task(setup)
     peers = [p for p in settings["peers"] if p not in PACKAGES or _installed(p)]
     if absent := [peer for peer in settings["peers"] if peer not in peers]:
         print(f"Not run: {', '.join(absent)}. `make install-peers` installs the `peers` extra.")
     calibration = inputs_from(task.train, 8, settings["calibration_images"] // 8)
-    cases, models = [], {}
+    cases: list[Case] = []
+    models = {}
     for name in settings["models"]:
         dense = _convolution_stack(full_size_model(setup, name, 1000, settings["width"]))
         converted = alsh.convert(
@@ -89,10 +127,13 @@ def measure(setup: StudySetup) -> dict[str, Any]:
                 }
                 with threads(count):
                     case = _compare(builders, forms, inputs)
-                    case["split"] = _split(converted, inputs)
-                cases.append({"model": name, "batch": size, "threads": count} | case)
-    described = {"weights": weights_note(setup), "absent": absent, "backend": BACKENDS[-1]}
-    return {"settings": settings | described, "macs": models, "cases": cases}
+                    split = _split(converted, inputs)
+                cases.append(
+                    {"model": name, "batch": size, "threads": count, **case, "split": split}
+                )
+    weights, backend = weights_note(setup), BACKENDS[-1]
+    used: Conditions = {**settings, "weights": weights, "absent": absent, "backend": backend}
+    return {"settings": used, "macs": models, "cases": cases}
 
 
 def _installed(peer: str) -> bool:
@@ -139,7 +180,7 @@ def _ours(model: nn.Module, example: Tensor) -> Runner:
 @torch.no_grad()
 def _compare(
     builders: dict[str, Callable[[], Runner]], forms: dict[str, nn.Module], inputs: list[Inputs]
-) -> dict[str, Any]:
+) -> Comparison:
     expected = {form: model(inputs[0][1][:3]) for form, model in forms.items()}
     runners, peaks, errors = {}, {}, {}
     for name, build in builders.items():
@@ -171,7 +212,7 @@ def _split(converted: nn.Module, inputs: list[Inputs]) -> dict[str, float]:
     return {part: round(seconds / summary.seconds, 4) for part, seconds in parts.items()}
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     notes = [
         "Convolution stacks in fp32 at 224 pixels and width {width}, with {weights} weights. alsh is "
@@ -194,7 +235,7 @@ def report(record: dict[str, Any], out: Output) -> None:
         "runtimes-summary", "Per-image selection against the fastest peers", case_labels, notes
     )
     for case in record["cases"]:
-        labels, seconds = [case[key] for key in case_labels], case["seconds"]
+        labels, seconds = [case["model"], case["batch"], case["threads"]], case["seconds"]
         for name, times in seconds.items():
             details.add(
                 [*labels, *name.split("/")],
@@ -208,14 +249,24 @@ def report(record: dict[str, Any], out: Output) -> None:
         for peer in settings["absent"]:
             details.add([*labels, peer, "dense"], {"time per image (ms)": None})
         ratios.add(labels, _ratios(case))
-    out.table(details)
-    out.table(ratios)
+    batch, threads = _first(record)
+    times = details.spans(
+        "time per image (ms)", "runtime", form="dense", batch=batch, threads=threads
+    )
+    out.table(
+        details,
+        f"Milliseconds per image for dense models (batch {batch}, threads: {threads}): {times}.",
+    )
+    out.table(
+        ratios,
+        f"With {settings['weights']} weights, {ratios.span('speed-up over it (x)')}x as fast as the "
+        f"best dense peer, in {ratios.span('time relative to it (x)')}x the best static peer's time.",
+    )
     shown = [case for case in record["cases"] if (case["batch"], case["threads"]) == _first(record)]
     figure, axes = panels(1, len(shown), width=4.0)
     for panel, case in zip(axes, shown, strict=True):
         _draw(panel, case)
     legend_below(figure)
-    batch, threads = _first(record)
     out.figure(
         "runtimes",
         figure,
@@ -227,11 +278,11 @@ def _memory(megabytes: float | None) -> Value:
     return "lost in noise" if megabytes is not None and megabytes <= 0 else megabytes
 
 
-def _first(record: dict[str, Any]) -> tuple[int, int]:
+def _first(record: Record) -> tuple[int, int]:
     return record["cases"][0]["batch"], record["cases"][0]["threads"]
 
 
-def _ratios(case: dict[str, Any]) -> dict[str, Value]:
+def _ratios(case: Case) -> dict[str, Value]:
     seconds = case["seconds"]
     dense, static = (
         min(
@@ -253,7 +304,7 @@ def _ratios(case: dict[str, Any]) -> dict[str, Value]:
     }
 
 
-def _draw(panel: Axes, case: dict[str, Any]) -> None:
+def _draw(panel: Axes, case: Case) -> None:
     runtimes = list(dict.fromkeys(name.partition("/")[0] for name in case["seconds"]))
     for offset, (form, (label, colour)) in enumerate(_FORMS.items()):
         names = {

@@ -1,19 +1,37 @@
 """The thesis's proposed schedules against the constant gap, with controls for the rule itself."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from alsh.experiments.harness.losses import draw_losses
+from alsh.experiments.harness.losses import Curve, draw_losses
 from alsh.experiments.harness.output import Output, literal, named, panels
-from alsh.experiments.harness.replacement import score_run
+from alsh.experiments.harness.replacement import curve_of, score_run
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
+from alsh.experiments.harness.trained import Score
 from alsh.experiments.training.pipeline import TrainingJob
 
 
+class Settings(TypedDict):
+    overrides: list[str]
+    variants: dict[str, list[str]]
+
+
+class Variant(Score, Curve):
+    epochs: int
+    validation: float
+
+
+class Record(TypedDict):
+    settings: Settings
+    cell: list[str]  # model, data set
+    dense: Score
+    variants: dict[str, Variant]
+
+
 def _variants(setup: StudySetup) -> dict[str, TrainingJob]:
-    settings = setup.settings("schedules")
+    settings: Settings = setup.settings("schedules")
     return {
         name: setup.pipeline([*settings["overrides"], *own])
         for name, own in settings["variants"].items()
@@ -24,14 +42,17 @@ def training_jobs(setup: StudySetup) -> list[TrainingJob]:
     return list(_variants(setup).values())
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    variants = {}
+def measure(setup: StudySetup) -> Record:
+    variants: dict[str, Variant] = {}
     for name, job in _variants(setup).items():
         run = job.train_replacement()
-        record = run.read_record()
-        curve = {key: record[key] for key in ("losses", "replacements")}
-        history = {"epochs": len(record["epochs"]), "validation": record["epochs"][-1]["accuracy"]}
-        variants[name] = score_run(job, run) | curve | history
+        epochs = run.read_record()["epochs"]
+        variants[name] = {
+            **score_run(job, run),
+            **curve_of(run),
+            "epochs": len(epochs),
+            "validation": epochs[-1]["accuracy"],
+        }
     return {
         "settings": setup.settings("schedules"),
         "cell": [job.spec.name, job.cfg.data.name],
@@ -40,7 +61,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
     }
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings, variants = record["settings"], record["variants"]
     note = (
         f"{named(*record['cell'])}; dense accuracy {record['dense']['accuracy']:.2f}%. One run each, "
@@ -58,7 +79,9 @@ def report(record: dict[str, Any], out: Output) -> None:
                 "overrides": " ".join(settings["variants"][name]),
             },
         )
-    out.table(table)
+    out.table(
+        table, f"Test accuracy, one run each (%): {table.spans('test accuracy (%)', 'schedule')}."
+    )
     figure, axes = panels(-(-len(variants) // 2), 2, height=2.4)
     highest = max(loss for run in variants.values() for _, loss in run["losses"])
     for panel, (name, run) in zip(axes, variants.items(), strict=False):

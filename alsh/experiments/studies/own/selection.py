@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -13,16 +13,37 @@ from alsh.experiments.harness.pruning import PHYSICAL, pruned_model, score_metho
 from alsh.experiments.harness.replacement import overrides_for, score_run
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table, Value
+from alsh.experiments.harness.trained import Score
 from alsh.experiments.training.pipeline import TrainingJob
 
 PACKAGES = ("torch-pruning",)
 _STEP = 0.002
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("selection")
+class Settings(TypedDict):
+    keep: list[float]
+    tables: int
+    retrained_rivals: list[str]
+    rival_keep: list[float] | float
+
+
+class Row(TypedDict):
+    dataset: str
+    keep: float | str
+    retrained: bool
+    dense: Score
+    scores: dict[str, Score]
+
+
+class Record(TypedDict):
+    settings: Settings
+    rows: list[Row]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("selection")
     recipe = overrides_for(setup, "deep-replacement", "calibrated", "vgg11")
-    rows = []
+    rows: list[Row] = []
     for dataset in dict.fromkeys(dataset for dataset, _ in setup.cells()):
 
         def job_for(
@@ -81,7 +102,7 @@ def _matching_keep(make: Callable[[str, Any], TrainingJob], keep: Any, macs: flo
         shares = np.minimum(1, shares + _STEP)
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     note = (
         "The profile's VGG-11, one seed. Each fixed set's keep is raised until it costs at least "
         "calibrated's MACs, selection included. Without retraining, all layers but the first are "
@@ -107,4 +128,10 @@ def report(record: dict[str, Any], out: Output) -> None:
             table.add(
                 [row["dataset"], "yes" if row["retrained"] else "no", row["keep"], method], metrics
             )
-    out.table(table)
+    before, after = (
+        table.span("above the best fixed set (points)", retrained=r) for r in ("no", "yes")
+    )
+    out.table(
+        table,
+        f"calibrated is {before} points above the best fixed set, and {after} once all are retrained.",
+    )

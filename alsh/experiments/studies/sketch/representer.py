@@ -4,7 +4,7 @@ import hashlib
 import tempfile
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, Required, TypedDict
 
 import numpy as np
 import torch
@@ -27,13 +27,68 @@ from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.small_models import parameter_count
 from alsh.experiments.harness.tables import Table, Value, published
 from alsh.experiments.harness.tabular_models import Problem
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.harness.timing import Seconds, interleaved, threads
 from alsh.sketch import KernelModel, RepresenterSketch, fit_kernel_model, sketch_kernel_model
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("representer")
-    results: dict[str, Any] = {}
+class Candidate(TypedDict):
+    kernel: dict[str, Any]  # fit_kernel_model's arguments
+    columns: int
+
+
+class DataSpec(TypedDict, total=False):
+    task: Required[str]
+    hidden: Required[list[int]]
+    reduction: Required[float]
+    label: str | int | None
+    path: str | None  # the user's own file, or
+    test_path: str | None
+    files: list[str]  # names to look for in the data folder, or
+    test_files: list[str]
+    sklearn: str  # a set that scikit-learn ships
+
+
+class Settings(TypedDict):
+    datasets: list[str]
+    steps: int
+    other_reductions: list[float]
+    candidates: list[Candidate]
+    own: DataSpec
+    known: dict[str, DataSpec]
+
+
+class Costs(TypedDict):
+    size: int
+    flops: float
+    bytes: int
+    bits: int
+    projection: list[int]  # shapes
+    counters: list[int]
+
+
+class Point(Costs):
+    budget: int
+    scores: dict[str, float]
+    deviation: float
+
+
+class Result(TypedDict):
+    task: str
+    test_rows: int
+    network: dict[str, float]
+    linear: dict[str, float]
+    points: list[Point]
+    seconds: NotRequired[dict[str, Seconds]]  # by batch size
+
+
+class Record(TypedDict):
+    settings: dict[str, int]
+    datasets: dict[str, Result | None]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("representer")
+    results: dict[str, Result | None] = {}
     for name in tqdm(["own"] if settings["own"]["path"] else settings["datasets"], disable=None):
         spec = settings["own"] if name == "own" else settings["known"].get(name)
         if spec is None:
@@ -49,19 +104,21 @@ def measure(setup: StudySetup) -> dict[str, Any]:
         digest = hashlib.sha256(
             b"".join(t.numpy().tobytes() for t in (*problem.train, *problem.test))
         ).hexdigest()
-        shared = {key: settings[key] for key in ("steps", "candidates", "other_reductions")}
+        shared = {
+            k: v for k, v in settings.items() if k in ("steps", "candidates", "other_reductions")
+        }
         key = ["representer", digest, problem.task, spec["hidden"], spec["reduction"], shared]
         result = setup.remembered(key, partial(_compare, problem, spec, settings))
-        results[Path(spec["path"]).name if name == "own" else name] = result | {
+        results[Path(str(spec["path"])).name if name == "own" else name] = result | {
             "seconds": _latency(problem, spec, result)
         }
     return {"settings": {"steps": settings["steps"]}, "datasets": results}
 
 
-def _load(setup: StudySetup, name: str, spec: dict[str, Any]) -> TabularSet | None:
+def _load(setup: StudySetup, name: str, spec: DataSpec) -> TabularSet | None:
     if name == "own":
         test = Path(spec["test_path"]) if spec["test_path"] else None
-        return load_tabular(Path(spec["path"]), test, spec["task"], spec["label"])
+        return load_tabular(Path(str(spec["path"])), test, spec["task"], spec["label"])
     if "sklearn" in spec:
         import sklearn.datasets
 
@@ -75,7 +132,7 @@ def _load(setup: StudySetup, name: str, spec: dict[str, Any]) -> TabularSet | No
     return None if path is None else load_tabular(path, test, spec["task"], spec.get("label"))
 
 
-def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+def _compare(problem: Problem, spec: DataSpec, settings: Settings) -> Result:
     teacher, x = problem.teacher(spec["hidden"]), problem.train[0]
     size, test = parameter_count(teacher), partial(problem.score, rows=problem.test)
     kernels = [
@@ -98,7 +155,7 @@ def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -
                 tried.append((sketch, kernel))
         return min(tried, key=lambda pair: problem.imitation_cost(pair[0], teacher), default=None)
 
-    points: list[dict[str, Any]] = []
+    points: list[Point] = []
     linear = problem.linear()
     for reduction in [spec["reduction"], *settings["other_reductions"]]:
         budget = int(size / reduction)
@@ -135,21 +192,21 @@ def _compare(problem: Problem, spec: dict[str, Any], settings: dict[str, Any]) -
     }
 
 
-def _costs(sketch: RepresenterSketch) -> dict[str, Any]:
+def _costs(sketch: RepresenterSketch) -> Costs:
     with tempfile.TemporaryDirectory() as folder:
         sketch.save(Path(folder) / "sketch.pt")
         on_disk = (Path(folder) / "sketch.pt").stat().st_size
-    shapes = {"projection": list(sketch.projection.shape), "counters": list(sketch.counters.shape)}
     return {
         "size": sketch.size,
         "flops": sketch.flops,
         "bytes": on_disk,
         "bits": sketch.family.bits,
-        **shapes,
+        "projection": list(sketch.projection.shape),
+        "counters": list(sketch.counters.shape),
     }
 
 
-def _latency(problem: Problem, spec: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
+def _latency(problem: Problem, spec: DataSpec, result: Result) -> dict[str, Seconds]:
     """Time depends on shapes alone, so stand-ins of the scored models' shapes are timed."""
     point = result["points"][0]
     sketch = RepresenterSketch(
@@ -171,7 +228,7 @@ def _latency(problem: Problem, spec: dict[str, Any], result: dict[str, Any]) -> 
         }
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     scores = Table.from_paper(
         "representer",
         "Held-out accuracy from 0 to 1, or mean absolute error for regression. Memory counts stored "
@@ -209,18 +266,27 @@ def report(record: dict[str, Any], out: Output) -> None:
             },
         )
         costs.add([name], _cost_row(point, network, result["seconds"]))
-    out.table(scores)
-    out.table(costs)
+    out.table(
+        scores,
+        f"Accuracy, or error in a regression, of the network: {scores.spans('network', 'dataset')}. "
+        f"Of the sketch: {scores.spans('sketch', 'dataset')}.",
+    )
+    ours, theirs = (costs.span(f"{m}, batch 1 (microseconds)") for m in ("sketch", "network"))
+    out.table(
+        costs,
+        f"The sketch has {costs.span('less memory (x)')}x less memory. One row takes it {ours} "
+        f"microseconds, and the network {theirs}.",
+    )
     if done:
         _draw(done, out)
 
 
 def _cost_row(
-    point: dict[str, Any], network: dict[str, Any], seconds: dict[str, Any]
+    point: Point, network: dict[str, float], seconds: dict[str, Seconds]
 ) -> dict[str, Value]:
     metrics: dict[str, Value] = {"less memory (x)": network["size"] / point["size"]}
-    for key, label in (("flops", "FLOPs"), ("bytes", "bytes")):
-        metrics |= {f"network {label}": network[key], f"sketch {label}": point[key]}
+    metrics |= {"network FLOPs": network["flops"], "sketch FLOPs": point["flops"]}
+    metrics |= {"network bytes": network["bytes"], "sketch bytes": point["bytes"]}
     for size, times in seconds.items():
         metrics |= {
             f"{name}, batch {size} (microseconds)": 1e6 * median(t) for name, t in times.items()
@@ -228,7 +294,7 @@ def _cost_row(
     return metrics
 
 
-def _draw(results: dict[str, Any], out: Output) -> None:
+def _draw(results: dict[str, Result], out: Output) -> None:
     columns = 2 if len(results) % 2 == 0 else len(results)
     figure, axes = panels(len(results) // columns, columns)
     for panel, (name, result) in zip(axes, results.items(), strict=True):

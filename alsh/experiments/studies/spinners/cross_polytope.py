@@ -1,7 +1,7 @@
 """Collision probability of one cross-polytope hash against distance on the sphere."""
 
 from itertools import pairwise
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch.nn import functional as F
@@ -14,8 +14,22 @@ from alsh.hashing import CrossPolytopeHash
 _EDGES = (0, 0.2, 0.4, 0.6, 0.8, 1.2, 2**0.5)  # the paper's intervals
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("cross-polytope")
+class Settings(TypedDict):
+    projections: list[str]
+    features: int
+    dimension: int
+    runs: int
+    pairs: int
+
+
+class Record(TypedDict):
+    settings: Settings
+    edges: list[float]
+    curves: dict[str, list[float]]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("cross-polytope")
     n, m, runs = settings["features"], settings["dimension"], settings["runs"]
     generator = torch.Generator().manual_seed(setup.cfg.seed)
     low, high = torch.tensor(list(pairwise(_EDGES))).T[:, :, None]
@@ -39,12 +53,12 @@ def measure(setup: StudySetup) -> dict[str, Any]:
     curves = {"gaussian, by quadrature": theory} | hits
     return {
         "settings": settings,
-        "edges": _EDGES,
+        "edges": [*_EDGES],
         "curves": {name: p.tolist() for name, p in curves.items()},
     }
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     note = (
         "n = {features}, m = {dimension}, one hash. Each interval has {pairs} pairs in all, spread "
         "over {runs} draws of the projection. Morvan et al. publish this as a plot, with no values."
@@ -63,6 +77,11 @@ def report(record: dict[str, Any], out: Output) -> None:
         xlabel="Distance on the unit sphere (middle of the interval)",
         ylabel="Collision probability",
     )
-    out.table(table)
+    theory, *measured = record["curves"].values()
+    gap = max(abs(p - q) for curve in measured for p, q in zip(curve, theory, strict=True))
+    out.table(
+        table,
+        f"Every projection is within {gap:.3f} of a Gaussian one's collision probability in theory.",
+    )
     legend_below(figure, 3)
     out.figure("cross-polytope", figure, "Cross-polytope LSH with structured projections")

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
@@ -18,8 +18,32 @@ from alsh.experiments.harness.tables import Table
 from alsh.hashing import AngularFeatures, GaussianFeatures
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("kernel-approximation")
+class Settings(TypedDict):
+    dataset: str
+    projections: list[str]
+    sigma: float
+    counts: list[int]
+    runs: int
+
+
+class Conditions(Settings):
+    rows: int
+
+
+class Point(TypedDict):
+    kernel: str
+    projection: str
+    count: int
+    errors: list[float]
+
+
+class Record(TypedDict):
+    settings: Conditions
+    points: list[Point]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("kernel-approximation")
     x = _usps(setup) if settings["dataset"] == "usps" else _digits_like_usps(setup)
     unit, sigma = F.normalize(x.double()), settings["sigma"]
     kernels: dict[str, Any] = {
@@ -29,7 +53,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
         ),
         "angular": ((1 - (unit @ unit.T).clamp(-1, 1).acos() / math.pi).float(), AngularFeatures),
     }
-    points = []
+    points: list[Point] = []
     for kernel, (gram, make) in kernels.items():
         for name in tqdm(settings["projections"], kernel, unit="projection", disable=None):
             for count in settings["counts"]:
@@ -42,7 +66,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
                 points.append(
                     {"kernel": kernel, "projection": name, "count": count, "errors": errors}
                 )
-    return {"settings": settings | {"rows": len(x)}, "points": points}
+    return {"settings": {**settings, "rows": len(x)}, "points": points}
 
 
 def _usps(setup: StudySetup) -> Tensor:
@@ -65,7 +89,7 @@ def _digits_like_usps(setup: StudySetup) -> Tensor:
     return F.interpolate(images[..., 4:24, 4:24], 16, mode="area").flatten(1)
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     note = (
         f"Relative Frobenius error on {settings['rows']} images ({named(settings['dataset'])}), by the "
@@ -84,6 +108,10 @@ def report(record: dict[str, Any], out: Output) -> None:
             panel.loglog(settings["counts"], list(errors.values()), label=name, **style(index))
         panel.set(xlabel="Projections", ylabel="Relative Frobenius error", title=f"{kernel} kernel")
         plain_ticks(panel, settings["counts"])
-    out.table(table)
+    most = str(max(settings["counts"]))
+    out.table(
+        table,
+        f"Relative error of {most} projections, over their kinds: {table.spans(most, 'kernel')}.",
+    )
     legend_below(figure, 3)
     out.figure("kernel-approximation", figure, f"Random features on {named(settings['dataset'])}")

@@ -1,18 +1,17 @@
 """Newton sketch against exact Newton on generated logistic regression problems."""
 
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
-from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 from torch.nn import functional as F
 
 from alsh.experiments.harness.output import Output, legend_below, median, panels, plain_ticks, style
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.harness.timing import Seconds, interleaved, threads
 from alsh.hashing import make_projection, newton_sketch
 from alsh.hashing.newton import logistic_hessian
 
@@ -20,17 +19,47 @@ PACKAGES = ("scikit-learn",)
 _L2 = 1.0
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings, seed = setup.settings("newton-sketch"), setup.cfg.seed
+class Settings(TypedDict):
+    projections: list[str]
+    rows: int
+    features: int
+    sketch_factor: int
+    timed_features: list[int]
+    rounds: int
+
+
+class Descent(TypedDict):
+    losses: list[float]
+    converged: bool
+    distance: float
+
+
+class Timing(TypedDict):
+    features: int
+    seconds: Seconds
+
+
+class Record(TypedDict):
+    settings: Settings
+    optimum: float
+    runs: dict[str, Descent]
+    timings: list[Timing]
+
+
+def measure(setup: StudySetup) -> Record:
+    from sklearn.linear_model import LogisticRegression
+
+    settings: Settings = setup.settings("newton-sketch")
+    seed = setup.cfg.seed
     rows, factor = settings["rows"], settings["sketch_factor"]
     x, y = _problem(rows, settings["features"], seed)
     reference = LogisticRegression(
         C=1 / _L2, fit_intercept=False, solver="newton-cholesky", tol=1e-12
     )
     best = torch.from_numpy(reference.fit(x.numpy(), y.numpy()).coef_[0])
-    runs = {}
+    runs: dict[str, Descent] = {}
     for name in ["exact", *settings["projections"]]:
-        sketch = (
+        sketch: Any = (
             {"sketch_size": None}
             if name == "exact"
             else {"sketch_size": factor * x.shape[1], "projection": name}
@@ -38,7 +67,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
         result = newton_sketch(x, y, l2=_L2, seed=seed, **sketch)
         distance = float((result.weights - best).norm() / best.norm())
         runs[name] = {"losses": result.losses, "converged": result.converged, "distance": distance}
-    timings = []
+    timings: list[Timing] = []
     for features in settings["timed_features"]:
         data = _problem(rows, features, seed)[0].float()
         candidates = {"exact": partial(logistic_hessian, data)} | {
@@ -62,7 +91,7 @@ def _problem(rows: int, features: int, seed: int) -> tuple[Tensor, Tensor]:
     return x, torch.where(torch.special.ndtr(draw(rows)) < chance, 1.0, -1.0).double()
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     note = (
         "Generated data with {rows} rows; convergence is at {features} features, and a sketch has "
         "{sketch_factor} rows per feature. Hessian times are in float32 on one thread, without "
@@ -91,6 +120,10 @@ def report(record: dict[str, Any], out: Output) -> None:
     convergence.set(xlabel="Step", ylabel="Loss above the optimum (nats, floor 1e-10)")
     timing.set(xlabel="Features", ylabel="Time for one Hessian (ms)")
     plain_ticks(timing, features)
-    out.table(table)
+    widest = f"Hessian, {max(features)} features (ms)"
+    out.table(
+        table,
+        f"Steps: {table.spans('steps', 'method')}. {widest}: {table.spans(widest, 'method')}.",
+    )
     legend_below(figure)
     out.figure("newton-sketch", figure, "Newton sketch against exact Newton, on generated data")

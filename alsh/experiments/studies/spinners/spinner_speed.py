@@ -1,6 +1,6 @@
 """Structured projections against a dense product, by size."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
@@ -17,16 +17,34 @@ from alsh.experiments.harness.output import (
 )
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.harness.timing import Seconds, interleaved, threads
 from alsh.hashing import make_projection
 
 _BLOCK = 2**11
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("spinner-speed")
+class Settings(TypedDict):
+    projections: list[str]
+    powers: list[int]
+    batch_size: int
+    rounds: int
+
+
+class Case(TypedDict):
+    size: int
+    batch: int
+    seconds: Seconds
+
+
+class Record(TypedDict):
+    settings: Settings
+    cases: list[Case]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("spinner-speed")
     generator = torch.Generator().manual_seed(setup.cfg.seed)
-    cases = []
+    cases: list[Case] = []
     for power in tqdm(settings["powers"], unit="size", disable=None):
         n = 2**power
         dense = torch.randn(min(n, _BLOCK), n, generator=generator).repeat(max(1, n // _BLOCK), 1)
@@ -61,7 +79,7 @@ def _numpy_product(matrix: Tensor) -> Any:
     return lambda x: array @ x[0].numpy() if len(x) == 1 else x.numpy() @ array.T
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     names = record["settings"]["projections"]
     table = Table.from_paper(
         "spinner-speed",
@@ -85,6 +103,7 @@ def report(record: dict[str, Any], out: Output) -> None:
             xlabel="Size n", ylabel="Speed-up over dense (x)", title=f"Vectors per call: {batch}"
         )
         plain_ticks(panel, sizes)
-    out.table(table)
+    ends = (f"{table.span(names, vectors=1, size=n)}x at n = {n}" for n in (sizes[0], sizes[-1]))
+    out.table(table, f"For one vector, speed-up over dense {' and '.join(ends)}.")
     legend_below(figure, 3)
     out.figure("spinner-speed", figure, "Structured projections against a dense product")

@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import nn
@@ -26,14 +26,34 @@ from alsh.experiments.harness.small_models import (
     parameter_count,
 )
 from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.harness.timing import Seconds, interleaved, threads
 
 _LAYERS = ("dense", "structured")
 _RATE, _DIAGONAL_RATE = 0.003, 0.03  # a diagonal's entries are of size 1, not 1 / sqrt(n)
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings, seed = setup.settings("structured-networks"), setup.cfg.seed
+class Settings(TypedDict):
+    dataset: str
+    hidden: list[int]
+    epochs: int
+
+
+class Point(TypedDict):
+    network: str
+    hidden: int
+    error: dict[str, float]
+    seconds: Seconds
+    parameters: dict[str, int]
+
+
+class Record(TypedDict):
+    settings: Settings
+    points: list[Point]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("structured-networks")
+    seed = setup.cfg.seed
     data = setup.images(settings["dataset"], 28)
     train, test = as_tensors(data)
 
@@ -46,7 +66,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
         fit_classifier(model, train, settings["epochs"], groups, lr=_RATE, seed=seed)
         return 100 - accuracy(model, test)
 
-    points = []
+    points: list[Point] = []
     for network, hidden in tqdm(
         list(product(("mlp", "convolutional"), settings["hidden"])), disable=None
     ):
@@ -93,7 +113,7 @@ def _network(network: str, hidden: int, layer: str, seed: int) -> nn.Module:
     return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     table = Table.from_paper(
         "structured-networks",
@@ -125,7 +145,10 @@ def report(record: dict[str, Any], out: Output) -> None:
         for panel, label in ((errors, "Test error (%)"), (times, "Time per image (µs)")):
             panel.set(xlabel="Hidden units", ylabel=label, title=network, ylim=(0, None))
             plain_ticks(panel, hidden)
-    out.table(table)
+    error, time = (
+        table.spans(m, "layer", hidden=max(hidden)) for m in ("error (%)", "time (microseconds)")
+    )
+    out.table(table, f"With {max(hidden)} hidden units, error (%): {error}. Microseconds: {time}.")
     legend_below(figure)
     out.figure(
         "structured-networks",

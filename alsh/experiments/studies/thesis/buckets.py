@@ -1,7 +1,7 @@
 """Table 5.5 and Figures 5.7 and 5.8: how patches spread over buckets, by activation function."""
 
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -21,8 +21,30 @@ from alsh.nn.convert import alsh_layers
 OUTPUTS = ("table-5.5", "figure-5.7", "figure-5.8")
 
 
+class Settings(TypedDict):
+    dataset: str
+    trials: int
+    overrides: list[str]
+    images: int
+
+
+class Counted(TypedDict):
+    accuracy: float
+    counts: list[list[list[int]]]  # by layer, table and bucket
+
+
+class Trial(Counted):
+    trial: int
+    activation: str
+
+
+class Record(TypedDict):
+    settings: Settings
+    trials: list[Trial]
+
+
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
-    settings = setup.settings("buckets")
+    settings: Settings = setup.settings("buckets")
     bundled = {"data__root": None} if settings["dataset"] == "digits" else {}
     return [
         setup.pipeline(
@@ -39,16 +61,18 @@ def training_jobs(setup: StudySetup) -> list[TrainingJob]:
     ]
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    trials = []
+def measure(setup: StudySetup) -> Record:
+    trials: list[Trial] = []
     for job in training_jobs(setup):
-        counted = remembered(job.train_replacement().folder, "buckets", partial(_count, job))
+        counted: Counted = remembered(
+            job.train_replacement().folder, "buckets", partial(_count, job)
+        )
         trial = job.cfg.seed - setup.cfg.seed + 1
         trials.append({"trial": trial, "activation": job.spec.activation, **counted})
     return {"settings": setup.settings("buckets"), "trials": trials}
 
 
-def _count(job: TrainingJob) -> dict[str, Any]:
+def _count(job: TrainingJob) -> Counted:
     """Patches per table and bucket in a test batch, averaged over the test set."""
     model = load_model(job.replacement_run.model_path)[0]
     totals: dict[ALSHConv2d, Tensor] = {}
@@ -65,7 +89,7 @@ def _count(job: TrainingJob) -> dict[str, Any]:
     return {"accuracy": accuracy, "counts": [mean.round().long().tolist() for mean in means]}
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     table = Table.from_paper(
         "table-5.5",
         "Patches per bucket in a test batch of 64, averaged over the test set; the maximum and "
@@ -85,7 +109,8 @@ def report(record: dict[str, Any], out: Output) -> None:
         table.add(
             (activation, "mean"), {key: float(np.mean([r[key] for r in rows])) for key in rows[0]}
         )
-    out.table(table)
+    fullest = table.spans("conv 1 max", "activation", trial="mean")
+    out.table(table, f"Patches in the first layer's fullest bucket: {fullest}.")
     for name, shown in (("5.7", activations[:2]), ("5.8", activations)):
         figure, axes = panels(len(shown), 2, height=2.3)
         for place, activation in enumerate(shown):
@@ -97,10 +122,12 @@ def report(record: dict[str, Any], out: Output) -> None:
                 panel.set(xlabel="Bucket", ylabel="Patches per batch", ylim=(0, 1.05 * tallest))
                 panel.set_title(f"{activation}, conv {layer + 1}", fontsize=10)
         title = f"Figure {name}: buckets of the first table in trial 1 (dotted: an even spread)"
-        out.figure(f"figure-{name}", figure, title)
+        peaks = (f"{a} {max(first[a][0][0]) / np.mean(first[a][0][0]):.1f}x" for a in shown)
+        finding = f"The first layer's fullest bucket against an even spread: {'; '.join(peaks)}."
+        out.figure(f"figure-{name}", figure, title, finding)
 
 
-def _statistics(trial: dict[str, Any]) -> dict[str, float]:
+def _statistics(trial: Trial) -> dict[str, float]:
     row = {}
     for layer, counts in enumerate(np.array(trial["counts"]), start=1):
         row[f"conv {layer} max"] = float(counts.max(1).mean())

@@ -1,6 +1,6 @@
 """Figures 5.1 to 5.5: seconds per batch as layers are replaced from the top down."""
 
-from typing import Any
+from typing import TypedDict
 
 from tqdm import tqdm
 
@@ -18,7 +18,7 @@ from alsh.experiments.harness.output import (
 )
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import core_count, interleaved, threads
+from alsh.experiments.harness.timing import Seconds, core_count, interleaved, threads
 from alsh.experiments.harness.trained import inputs_from
 from alsh.experiments.models import convolution_names
 from alsh.experiments.training.schedule import selector_from
@@ -38,15 +38,38 @@ _FIGURES = {
 }
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("layer-time")
+class Settings(TypedDict):
+    batches: int
+    batch_size: int
+    width: float
+
+
+class Conditions(Settings):
+    dataset: str
+    weights: str
+
+
+class Point(TypedDict):
+    model: str
+    replaced: int
+    threads: int
+    seconds: Seconds
+
+
+class Record(TypedDict):
+    settings: Conditions
+    points: list[Point]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("layer-time")
     selector = selector_from(plain(setup.compose(selector="thesis").selector))
     dataset = setup.cells()[-1][0]
     task = full_size_task(setup, dataset)
     inputs = inputs_from(task.test, settings["batch_size"], settings["batches"])
     cores = core_count()
     counts = sorted({cores, *(2**i for i in range(cores.bit_length()))})
-    points = []
+    points: list[Point] = []
     for name in dict.fromkeys(model for _, model in setup.cells()):
         dense = full_size_model(setup, name, task.classes, settings["width"])
         top_down = convolution_names(dense)[::-1]
@@ -63,12 +86,12 @@ def measure(setup: StudySetup) -> dict[str, Any]:
                     {"model": name, "replaced": replaced, "threads": count, "seconds": seconds}
                 )
     return {
-        "settings": settings | {"dataset": dataset, "weights": weights_note(setup)},
+        "settings": {**settings, "dataset": dataset, "weights": weights_note(setup)},
         "points": points,
     }
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     note = (
         "Medians of {batches} batches of {batch_size} images (the thesis: 20 of 64), at 224 pixels "
@@ -86,7 +109,7 @@ def report(record: dict[str, Any], out: Output) -> None:
             (point["model"], point["threads"], point["replaced"]),
             {"dense (s)": median(seconds["dense"]), **gains},
         )
-    out.table(table)
+    out.table(table, "At every depth and thread count: " + _gains(table, list(_METHODS)))
     for number, (model, methods) in _FIGURES.items():
         points = [point for point in record["points"] if point["model"] == model]
         counts = sorted({point["threads"] for point in points})[-1 if number == "5.5" else 0 :]
@@ -108,9 +131,17 @@ def report(record: dict[str, Any], out: Output) -> None:
                     0, 1.1 * max(median(s) for p in points for s in p["seconds"].values())
                 )
         legend_below(figure)
+        deepest: dict[str, object] = {"model": model, "layers replaced": replaced[-1]}
+        deepest |= {"threads": counts[0]} if len(counts) == 1 else {}
         close_up = ", close-up" if number == "5.5" else ""
         out.figure(
             f"figure-{number}",
             figure,
             f"Figure {number}: {named(model, settings['dataset'])}{close_up}",
+            f"With {replaced[-1]} layers replaced: " + _gains(table, methods, **deepest),
         )
+
+
+def _gains(table: Table, methods: list[str], **labels: object) -> str:
+    gains = (f"{m} {table.span(f'speed-up, {m} (x)', **labels)}x" for m in methods[1:])
+    return f"{'; '.join(gains)} as fast as dense."

@@ -1,6 +1,6 @@
 """Table 5.2: the schedule that this profile gives each model and data set."""
 
-from typing import Any
+from typing import TypedDict
 
 from alsh.experiments.harness.output import Output
 from alsh.experiments.harness.setup import StudySetup
@@ -9,8 +9,21 @@ from alsh.experiments.harness.tables import Table
 OUTPUTS = ("table-5.2",)
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    cells = []
+class Cell(TypedDict):
+    dataset: str
+    model: str
+    replacements: int
+    gap: int
+    post_epochs: int
+    epoch_images: int | None
+
+
+class Record(TypedDict):
+    cells: list[Cell]
+
+
+def measure(setup: StudySetup) -> Record:
+    cells: list[Cell] = []
     for dataset, model in setup.cells():
         job = setup.pipeline(data=dataset, model=model)
         cells.append(
@@ -26,7 +39,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
     return {"cells": cells}
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     table = Table.from_paper("table-5.2", "These are settings, not measurements.")
     for cell in record["cells"]:
         table.add(
@@ -38,4 +51,8 @@ def report(record: dict[str, Any], out: Output) -> None:
                 "images per epoch": cell["epoch_images"] or "all",
             },
         )
-    out.table(table)
+    out.table(
+        table,
+        f"Layers replaced: {table.spans('replacements', 'model')}. Epochs between replacements: "
+        f"{table.span('gap (epochs)')}.",
+    )

@@ -1,9 +1,14 @@
 """Table 5.3: only the top convolution is replaced."""
 
-from typing import Any
-
 from alsh.experiments.harness.output import Output
-from alsh.experiments.harness.replacement import accuracy_table, jobs_for, measure_cells
+from alsh.experiments.harness.replacement import (
+    Record,
+    accuracy_table,
+    jobs_for,
+    measure_cells,
+    points_lost,
+)
+from alsh.experiments.harness.replacement import Settings as Settings
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.training.pipeline import TrainingJob
 
@@ -14,9 +19,10 @@ def training_jobs(setup: StudySetup) -> list[TrainingJob]:
     return [job for cell in jobs_for(setup, "top-replacement").values() for job in cell.values()]
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
+def measure(setup: StudySetup) -> Record:
     return measure_cells(setup, jobs_for(setup, "top-replacement"))
 
 
-def report(record: dict[str, Any], out: Output) -> None:
-    out.table(accuracy_table("table-5.3", record))
+def report(record: Record, out: Output) -> None:
+    table = accuracy_table("table-5.3", record)
+    out.table(table, points_lost(table))

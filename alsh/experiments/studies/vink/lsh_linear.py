@@ -1,7 +1,7 @@
 """LSHLinear in three places: an MLP's hidden layer, a very wide output layer, and classifiers."""
 
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -23,12 +23,52 @@ from alsh.experiments.harness.output import (
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.small_models import accuracy, as_tensors, fit_classifier
 from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.harness.timing import Seconds, interleaved, threads
 from alsh.experiments.harness.trained import inputs_from
-from alsh.experiments.harness.wide_output import compare_at
+from alsh.experiments.harness.wide_output import WideCase, WideSettings, compare_at
 from alsh.experiments.storage import remembered
 from alsh.hashing.tables import Pairs
 from alsh.nn.selectors.base import budget
+
+
+class MlpSettings(TypedDict):
+    dataset: str
+    hidden: int
+    keep: float
+    epochs: int
+    lr: float
+    layer: dict[str, Any]  # LSHLinear's arguments
+
+
+class ClassifierSettings(TypedDict):
+    keep: list[float]
+    width: float
+    rounds: int
+
+
+class Settings(TypedDict):
+    mlp: MlpSettings
+    wide: WideSettings
+    classifier: ClassifierSettings
+
+
+Classifier = TypedDict(
+    "Classifier",
+    {
+        "model": str,
+        "dataset": str,
+        "trained": Seconds,
+        "full size": Seconds,
+        "accuracy": dict[str, float],
+    },
+)
+
+
+class Record(TypedDict):
+    settings: Settings
+    mlp: dict[str, dict[str, float]]  # by method and metric
+    wide: list[WideCase]
+    classifiers: list[Classifier]
 
 
 class RandomlySampled(alsh.LSHLinear):
@@ -42,8 +82,8 @@ class RandomlySampled(alsh.LSHLinear):
         return Pairs(rows, chosen.sort().values.flatten(), len(x))
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("lsh-linear")
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("lsh-linear")
     return {
         "settings": settings,
         "mlp": _mlp(setup, settings["mlp"]),
@@ -57,7 +97,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
     }
 
 
-def _mlp(setup: StudySetup, settings: dict[str, Any]) -> dict[str, Any]:
+def _mlp(setup: StudySetup, settings: MlpSettings) -> dict[str, dict[str, float]]:
     data = setup.images(settings["dataset"], 28)
     (x, y), (test_x, test_y) = as_tensors(data)
     mean = x.flatten(1).mean(0)  # uncentred, all digits point the same way and hash alike
@@ -90,7 +130,7 @@ def _mlp(setup: StudySetup, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _classifier(setup: StudySetup, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+def _classifier(setup: StudySetup, name: str, settings: ClassifierSettings) -> Classifier:
     """Accuracy on the profile's trained model; time on it and on the 224-pixel one."""
     job = setup.pipeline(model=name)
     subjects = {
@@ -100,7 +140,7 @@ def _classifier(setup: StudySetup, name: str, settings: dict[str, Any]) -> dict[
             full_size_task(setup).test,
         ),
     }
-    result: dict[str, Any] = {"model": name, "dataset": job.cfg.data.name}
+    result: Any = {"model": name, "dataset": job.cfg.data.name}
     for subject, (dense, examples) in subjects.items():
         inputs = inputs_from(examples, 1, settings["rounds"] + 1)
         models = {"dense": alsh.optimize(dense, inputs[0])}
@@ -125,7 +165,7 @@ def _accuracy(model: nn.Module, examples: Examples) -> float:
     return evaluate(model, examples).accuracy
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     mlp = record["settings"]["mlp"]
     note = (
         "{data}, one hidden layer of {hidden}, {epochs} epochs, one run "
@@ -144,12 +184,12 @@ def report(record: dict[str, Any], out: Output) -> None:
                 "hashing MACs (thousands)": run["hashing_macs"] / 1e3,
             },
         )
-    out.table(table)
+    out.table(table, f"Accuracy (%): {table.spans('accuracy (%)', 'method')}.")
     _wide(record, out)
     _classifiers(record, out)
 
 
-def _wide(record: dict[str, Any], out: Output) -> None:
+def _wide(record: Record, out: Output) -> None:
     note = (
         "Generated data: {features} features, Zipf-distributed classes, {steps} steps at batch "
         "{batch_size} on one thread. A step is forward, backward and Adam (fused for dense, "
@@ -169,7 +209,11 @@ def _wide(record: dict[str, Any], out: Output) -> None:
                 "rehashes": case["rehashes"],
             },
         )
-    out.table(table)
+    out.table(
+        table,
+        f"Speed-up by outputs (x): {table.spans('speed-up (x)', 'outputs')}. Accuracy (%): dense "
+        f"{table.span('accuracy, dense (%)')}; lsh {table.span('accuracy, lsh (%)')}.",
+    )
     figure, (panel,) = panels(1, 1, width=6.5)
     widths = [case["outputs"] for case in record["wide"]]
     for index, name in enumerate(("dense", "lsh"), start=1):
@@ -182,10 +226,12 @@ def _wide(record: dict[str, Any], out: Output) -> None:
     panel.set(xlabel="Outputs", ylabel="Time per training step (ms)")
     plain_ticks(panel, widths)
     legend_below(figure)
-    out.figure("lsh-linear", figure, "A wide output layer, on generated data")
+    gain = table.span("speed-up (x)", outputs=max(widths))
+    finding = f"With {max(widths):,} outputs, a step is {gain}x as fast as a dense one."
+    out.figure("lsh-linear", figure, "A wide output layer, on generated data", finding)
 
 
-def _classifiers(record: dict[str, Any], out: Output) -> None:
+def _classifiers(record: Record, out: Output) -> None:
     note = (
         "convert(linear_keep=...) with dense convolutions and no retraining. Speed-ups are of the "
         "whole optimized model at batch 1 on one thread, over the same with a dense classifier. "
@@ -206,4 +252,8 @@ def _classifiers(record: dict[str, Any], out: Output) -> None:
                     "224-pixel speed-up (x)": speed_up(full["dense"], full[keep]),
                 },
             )
-    out.table(table)
+    out.table(
+        table,
+        f"Accuracy by keep (%): {table.spans('accuracy (%)', 'keep')}. Those models' speed-up: "
+        f"{table.span('speed-up of that model (x)')}x.",
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
@@ -22,8 +22,36 @@ _K = 10
 Searches = dict[str, tuple[Callable[[Tensor], Tensor], int]]
 
 
-def measure(setup: StudySetup) -> dict[str, Any]:
-    settings = setup.settings("lsh-search")
+class Settings(TypedDict):
+    dataset: str
+    side: int
+    queries: int
+    tables: int
+    extra_bits: int
+    probes: list[int]
+
+
+class Conditions(Settings):
+    features: int
+    batch: int
+    faiss: bool
+
+
+class Point(TypedDict):
+    size: int
+    name: str
+    recall: float
+    seconds: list[float]
+    bytes: int
+
+
+class Record(TypedDict):
+    settings: Conditions
+    points: list[Point]
+
+
+def measure(setup: StudySetup) -> Record:
+    settings: Settings = setup.settings("lsh-search")
     (train, _), (test, _) = as_tensors(setup.images(settings["dataset"], 32))
     order = torch.randperm(len(train), generator=torch.Generator().manual_seed(setup.cfg.seed))
     stored, queries = (F.adaptive_avg_pool2d(x, settings["side"]).flatten(1) for x in (train, test))
@@ -32,7 +60,7 @@ def measure(setup: StudySetup) -> dict[str, Any]:
     )
     batches = queries[: settings["queries"]].chunk(5)
     has_faiss = find_spec("faiss") is not None
-    points = []
+    points: list[Point] = []
     for size in (len(stored) // 10, len(stored)):
         vectors = stored[:size]
         searches: Searches = {"brute force|torch": (partial(_brute_force, vectors), vectors.nbytes)}
@@ -55,15 +83,20 @@ def measure(setup: StudySetup) -> dict[str, Any]:
                     "bytes": held,
                 }
             )
-    described = {"features": stored.shape[1], "batch": len(batches[0]), "faiss": has_faiss}
-    return {"settings": settings | described, "points": points}
+    used: Conditions = {
+        **settings,
+        "features": stored.shape[1],
+        "batch": len(batches[0]),
+        "faiss": has_faiss,
+    }
+    return {"settings": used, "points": points}
 
 
 def _brute_force(vectors: Tensor, queries: Tensor) -> Tensor:
     return torch.cat([(part @ vectors.T).topk(_K).indices for part in queries.split(100)])
 
 
-def _ours(vectors: Tensor, settings: dict[str, Any], seed: int) -> Searches:
+def _ours(vectors: Tensor, settings: Settings, seed: int) -> Searches:
     bits = len(vectors).bit_length() + settings["extra_bits"]
     index = LSHIndex(vectors.shape[1], "cosine", bits=bits, tables=settings["tables"], seed=seed)
     index.add(vectors)
@@ -107,7 +140,7 @@ def _faiss(vectors: Tensor) -> Searches:
     return searches
 
 
-def report(record: dict[str, Any], out: Output) -> None:
+def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     note = (
         f"Cosine search for the 10 nearest images ({named(settings['dataset'])}), as centred "
@@ -140,6 +173,16 @@ def report(record: dict[str, Any], out: Output) -> None:
             ylabel="Queries per second",
             title=f"{size:,} images",
         )
-    out.table(table)
+    enough = {
+        name: [rate for recall, rate in curve if recall >= 90] for name, curve in curves.items()
+    }
+    best = (
+        f"{name} {max(rates):.0f}" if rates else f"{name} not reached"
+        for name, rates in enough.items()
+    )
+    out.table(
+        table,
+        f"Queries per second in {size:,} images, at a recall of 90% or more: {'; '.join(best)}.",
+    )
     legend_below(figure, 5)
     out.figure("lsh-search", figure, f"Cosine search on {named(settings['dataset'])}")
