@@ -16,7 +16,7 @@ CHOSEN := $${PROFILE:+"profile=$$PROFILE"}
 SETTINGS := $(CHOSEN) $${DATA:+"--data=$$DATA"}
 DEFAULT_SWEEP := selector=vote selector.keep=0.4,0.6,0.8 selector.bits=4,6
 
-.PHONY: help install install-peers test lint reproduce-table train runs evaluate predict sweep search plot-loss studies bench report
+.PHONY: help install install-peers test lint reproduce-table train runs evaluate predict sweep search plot-loss studies bench report notebooks
 
 help: ## Show this list
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' Makefile
@@ -81,3 +81,6 @@ bench: install ## Time the optimized models against PyTorch and other runtimes
 
 report: install ## Rebuild every table and figure from its records, and results/README.md
 	@$(ALSH) report $(CHOSEN)
+
+notebooks: install ## Run the notebooks, and store their outputs in them
+	$(BIN)/python .ci/run_notebooks.py

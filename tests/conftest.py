@@ -18,6 +18,12 @@ def seeded():
 
 
 @pytest.fixture(autouse=True)
+def no_wandb_account(monkeypatch):
+    for name in ("WANDB_PROJECT", "WANDB_ENTITY", "WANDB_DIR"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture(autouse=True)
 def no_publishers(monkeypatch):
     """Downloads may reach only a server that the test itself started."""
     fetch = download._chunks

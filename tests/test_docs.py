@@ -9,9 +9,10 @@ import pytest
 from helpers import ROOT
 
 from alsh import cli
+from alsh.experiments import search
 from alsh.experiments.catalog import THESIS, studies_for
 from alsh.experiments.config import BUILT_IN, load_config
-from alsh.experiments.harness.build import report_all
+from alsh.experiments.harness.build import report_all, results_index
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.sweep_options import first_job
 
@@ -49,24 +50,67 @@ def test_commands_name_real_targets_tables_and_settings(line):
         return
     args, rest = cli._parser().parse_known_args(words)
     given = [*getattr(args, "words", []), *rest] if args.command != "plot-loss" else []
-    settings = [word for word in given if "=" in word and not word.startswith("hydra")]
+    own = getattr(args, "config_dir", None)  # its files are the reader's
+    settings = [w for w in given if "=" in w and not (own and w.startswith("experiment="))]
     studies_for([word for word in given if "=" not in word])
+    if args.command == "search":
+        settings = search._split(settings, BUILT_IN)[0]
     settings = first_job(settings, BUILT_IN)
     assert StudySetup(settings).cfg if args.command == "reproduce" else load_config(settings)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name)
-def test_links_lead_somewhere_and_figures_match_the_results(page):
-    for text, target, cell in re.findall(
-        r'\[([^\[\]]*)\]\(([^ )]+)(?: "([^"]+)")?\)', page.read_text()
-    ):
-        path = page.parent / target.partition("#")[0]
-        assert target.startswith("https:") or path.exists(), target
-        if cell:
-            rows = csv.reader(path.with_suffix(".csv").read_text().splitlines())
-            (measured,) = (row[-2] for row in rows if "; ".join(row[:-2]) == cell)
-            shown = re.match(r"-?[\d,]+(?:\.(\d+))?", text)
-            assert shown[0].replace(",", "") == f"{float(measured):.{len(shown[1] or '')}f}", cell
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "results/README.md"], ids=name)
+def test_links_lead_somewhere(page):
+    for target, title in re.findall(r'\]\(([^ )]+)( "[^"]+")?\)', page.read_text()):
+        assert target.startswith("https:") or (page.parent / target.partition("#")[0]).exists()
+        assert not title, "measured numbers are plain text, and are listed in docs/numbers.txt"
+
+
+def quotes_by_page():
+    _, *parts = re.split(r"(?m)^\[(\S+)\]$", (ROOT / "docs/numbers.txt").read_text())
+    return [
+        (page, lines.strip().splitlines())
+        for page, lines in zip(parts[::2], parts[1::2], strict=True)
+    ]
+
+
+def misquoted(text, quote):
+    """What is wrong with the numbers that `text` has in the places that `quote` marks."""
+    parts = re.split(r"\{(\S+): (.+?)\}", " ".join(quote.split()))
+    pattern = r"(?<![\d.,])(-?[\d,]*\d(?:\.\d+)?)".join(map(re.escape, parts[::3]))
+    matches = list(re.finditer(pattern, " ".join(text.split())))
+    faults = [] if matches else [f"the page no longer says: {quote}"]
+    for match in matches:
+        for shown, table, cell in zip(match.groups(), parts[1::3], parts[2::3], strict=True):
+            rows = csv.reader((ROOT / f"results/{table}.csv").read_text().splitlines())
+            measured = {"; ".join(row[:-2]): row[-2] for row in rows}[cell]
+            right = f"{float(measured):.{len(shown.partition('.')[2])}f}"
+            if shown.replace(",", "") != right:
+                faults.append(f"{match[0]!r}: {table} has {right} for {cell}")
+    return faults
+
+
+@pytest.mark.parametrize(("page", "quotes"), quotes_by_page(), ids=[p for p, _ in quotes_by_page()])
+def test_numbers_match_the_results(page, quotes):
+    text = (ROOT / page).read_text()
+    assert [fault for quote in filter(None, quotes) for fault in misquoted(text, quote)] == []
+
+
+def test_a_wrong_or_reworded_number_is_caught():
+    quote = "replaces {cpu/table-5.2: cifar10; vgg11; replacements} layers"
+    assert not misquoted("It replaces\n7 layers.", quote)
+    assert misquoted("It replaces 17 layers.", quote) and misquoted("It swaps 7 layers.", quote)
+
+
+def test_the_results_index_is_current_and_has_a_finding_for_everything():
+    results = ROOT / "results"
+    index = results_index(results)
+    assert (results / "README.md").read_text() == index, "run `make report`"
+    shown = {
+        p for p in results.glob("*/*") if p.suffix in (".md", ".png") and p.parent.name != "quick"
+    }
+    assert {results / link for link in re.findall(r"\]\((.+?)\)", index)} == shown
+    assert not re.search(r"\)\.\n(?!  \S)", "\n".join(re.findall(r"(?m)^- .*\n.*", index)))
 
 
 @pytest.mark.parametrize(("profile", "studies"), [("cpu", list(THESIS)), ("thesis", [])])
@@ -81,10 +125,13 @@ def test_committed_tables_match_their_records(profile, studies, tmp_path):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == tables
 
 
+def draws(book):
+    outputs = (out for cell in book.cells for out in cell.get("outputs", []))
+    return any("image/png" in out.get("data", {}) for out in outputs)
+
+
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
 def test_notebooks_run_and_draw(notebook):
     book = nbformat.read(notebook, 4)
-    nbclient.execute(book, cwd=notebook.parent, timeout=300)
-    assert any(
-        "image/png" in out.get("data", {}) for cell in book.cells for out in cell.get("outputs", [])
-    )
+    assert draws(book) and notebook.stat().st_size < 200_000, "run `make notebooks`"
+    assert draws(nbclient.execute(book, cwd=notebook.parent, timeout=300))

@@ -126,20 +126,14 @@ def test_a_sweep_shares_the_baseline_ranks_its_jobs_and_survives_a_failure(
     )
 
 
-def test_a_sweep_through_submitit(tiny, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "alsh",
-        "sweep",
-        *tiny,
-        "selector.bits=3,4",
-        "hydra/launcher=submitit_local",
-    ]
-    subprocess.run(command, check=True, cwd=tmp_path, timeout=300)
+def test_a_search_through_submitit(tiny, tmp_path):
+    words = ["search.trials=2", "selector.bits=interval(3,9)", "hydra/launcher=submitit_local"]
+    subprocess.run(
+        [sys.executable, "-m", "alsh", "search", *tiny, *words], check=True, cwd=tmp_path
+    )
     assert sorted(row["rank"] for row in sweep_rows(tmp_path)) == ["1", "2"]
     assert (
-        list(tmp_path.glob("runs/sweep-*/.submitit"))
+        list(tmp_path.glob("runs/search-*/.submitit"))
         and len(list(tmp_path.glob("runs/*-dense-*"))) == 1
     )
 

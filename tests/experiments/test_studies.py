@@ -2,13 +2,17 @@
 
 import csv
 import sys
+from fnmatch import fnmatch
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
+from helpers import BACKENDS, ROOT
 
-from alsh.experiments.catalog import STUDIES, THESIS
+from alsh.experiments import schema
+from alsh.experiments.catalog import CATALOG, STUDIES, THESIS
 from alsh.experiments.config import quoted
+from alsh.experiments.storage import read_record
 
 CELL = ["model=alexnet", "data.limit=64"]
 FULL_DEPTH = [
@@ -56,6 +60,36 @@ SMALL = {
     ),
     "representer": ([], ["steps=10", "datasets=[wine,diabetes,susy]", "other_reductions=[]"]),
 }
+# The only cells that may say "not run", as TABLE; LABELS; METRIC. Each needs what is not here.
+MAY_BE_MISSING = [
+    "representer*; susy; *",  # its data
+    *(
+        f"runtimes; *; {p}; dense; *"
+        for p in ("onnxruntime", "openvino", "ncnn")
+        if not find_spec(p)
+    ),
+    *(
+        f"runtimes; *; {p}; dense; *"
+        for p in ("onnxruntime", "openvino")
+        if not find_spec("onnxscript")
+    ),
+    *([] if find_spec("faiss") else ["lsh-search; *; Faiss; not installed; *"]),
+    *([] if "native" in BACKENDS else ["table-5.[34]; *; speed-up, native, *"]),
+    *([] if sys.platform == "linux" else ["*; peak memory (MB)"]),
+]
+
+
+def check_record(record):
+    """It has the fields and types that its study declares."""
+    declared = CATALOG[record["study"]].load().Record
+    schema._check(record, declared, "", None, ["format_version", "study", "context"])
+
+
+def test_each_study_has_its_settings_file_and_the_committed_records_fit_their_types():
+    keys = {study.key for study in CATALOG.values() if hasattr(study.load(), "Settings")}
+    assert keys == {path.stem for path in ROOT.glob("conf/studies/*.yaml")}
+    for path in ROOT.glob("results/cpu/records/*.json"):
+        check_record(read_record(path))
 
 
 def rows_of(path):
@@ -64,7 +98,7 @@ def rows_of(path):
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_study_measures_and_reports(study, tiny, tmp_path, alsh_command):
-    shared, own = SMALL[study]
+    shared, own = SMALL.get(study, ([], []))
     own = [f"studies.{study.replace('-', '_')}.{setting}" for setting in own]
     status, out, err = alsh_command("reproduce", study, *tiny, *shared, *own)
     assert status == 0, err
@@ -73,9 +107,15 @@ def test_a_study_measures_and_reports(study, tiny, tmp_path, alsh_command):
         assert (results / f"{name}.{'png' if name.startswith('figure') else 'csv'}").exists()
     tables = list(results.glob("*.csv"))
     assert tables and "| --" in out
-    for path in tables:
-        measured = [row["measured"] for row in rows_of(path) if row.get("dataset") != "susy"]
-        assert measured and "nan" not in measured and measured.count("not run") < len(measured) / 2
+    cells = {
+        "; ".join([path.stem, *list(row.values())[:-2]]): row["measured"]
+        for path in tables
+        for row in rows_of(path)
+    }
+    assert not {"nan", ""} & set(cells.values())
+    missing = [cell for cell, value in cells.items() if value == "not run"]
+    assert [c for c in missing if not any(fnmatch(c, allowed) for allowed in MAY_BE_MISSING)] == []
+    check_record(read_record(results / "records" / f"{study}.json"))
     assert str(tmp_path.parent) not in (results / "records" / f"{study}.json").read_text()
     assert not sys.modules.get("openvino_telemetry")
 

@@ -1,12 +1,16 @@
 import json
 import os
+import shlex
 import struct
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import wandb
 import yaml
+from filelock import FileLock
 from helpers import ROOT
 from wandb.proto.wandb_internal_pb2 import Record
 
@@ -40,11 +44,24 @@ def logged(path):
     return run, [values(record.history.item) for record in records if record.HasField("history")]
 
 
-def test_the_offline_run_holds_what_the_local_record_does(tiny):
+def test_the_usual_variables_count_unless_overridden(monkeypatch):
+    usual = {"mode": "online", "project": "123", "entity": "lab", "dir": "logs"}
+    for key, value in usual.items():
+        monkeypatch.setenv(f"WANDB_{key.upper()}", value)
+    assert load_config([]).wandb == usual
+    assert load_config(["wandb.mode=disabled"]).wandb == usual | {"mode": "disabled"}
+
+
+def test_the_offline_run_holds_what_the_local_record_does(tiny, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("WANDB_PROJECT", "mine")
+    monkeypatch.setenv("WANDB_DIR", str(tmp_path / "my logs"))
     run = TrainingJob(load_config([*tiny, "wandb.mode=offline"])).train_replacement()
     record = run.read_record()
-    (path,) = run.folder.glob("wandb/offline-run-*/*.wandb")
+    *command, folder = shlex.split(capsys.readouterr().err.rpartition("this run:")[2])
+    (path,) = Path(folder).glob("*.wandb")
     started, rows = logged(path)
+    assert command == ["wandb", "sync"] and started.project == "mine"
+    assert path.is_relative_to(tmp_path / "my logs")
 
     def column(key):
         return [row[key] for row in rows if key in row]
@@ -72,6 +89,20 @@ def test_a_failure_of_wandb_costs_nothing(tiny, monkeypatch, capsys, failing):
     monkeypatch.setattr(wandb, "init", call("init"))
     assert TrainingJob(load_config([*tiny, "wandb.mode=online"])).train_baseline().is_finished()
     assert capsys.readouterr().err.count("the server is gone") == 1
+
+
+def test_the_run_is_whole_and_unlocked_before_wandb_finishes(tiny, monkeypatch):
+    job = TrainingJob(load_config([*tiny, "wandb.mode=online"]))
+    run, seen = job.baseline_run, []
+
+    def finish(exit_code):
+        with FileLock(run.folder / ".lock", timeout=0):
+            seen.append((run.is_finished(), len(run.read_record()["epochs"])))
+
+    mirror = SimpleNamespace(log=lambda _: None, finish=finish)
+    monkeypatch.setattr(wandb, "init", lambda **_: mirror)
+    job.train_baseline()
+    assert seen == [(True, 2)]
 
 
 def test_the_sweep_files_command_trains_and_reports_its_metric(tiny, tmp_path):

@@ -75,7 +75,9 @@ def measure(setup: StudySetup) -> Record:
                 means: Any = {
                     key: float(np.nanmean([s[key] for s in samples])) for key in samples[0]
                 }
-                rows.append(Row(selector=selector, family=family, multiprobe=multiprobe, **means))
+                rows.append(
+                    {"selector": selector, "family": family, "multiprobe": multiprobe} | means
+                )
     return {"settings": settings, "cell": [job.spec.name, job.cfg.data.name], "rows": rows}
 
 

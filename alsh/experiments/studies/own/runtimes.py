@@ -250,12 +250,12 @@ def report(record: Record, out: Output) -> None:
             details.add([*labels, peer, "dense"], {"time per image (ms)": None})
         ratios.add(labels, _ratios(case))
     batch, threads = _first(record)
-    times = details.spans(
+    each = details.spans(
         "time per image (ms)", "runtime", form="dense", batch=batch, threads=threads
     )
     out.table(
         details,
-        f"Milliseconds per image for dense models (batch {batch}, threads: {threads}): {times}.",
+        f"Milliseconds per image for dense models (batch {batch}, threads: {threads}): {each}.",
     )
     out.table(
         ratios,
