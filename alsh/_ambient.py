@@ -2,9 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
+from torch import nn
+
+CPU = torch.device("cpu")
+
+
+def device_of(module: nn.Module) -> torch.device:
+    return next((x.device for x in chain(module.parameters(), module.buffers())), CPU)
 
 
 def ambient_is_set() -> bool:
@@ -20,7 +28,7 @@ def undisturbed(device: torch.device) -> Iterator[None]:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         if torch.get_default_device().type not in ("cpu", device.type):
-            stack.enter_context(torch.device("cpu"))
+            stack.enter_context(CPU)
         yield
 
 

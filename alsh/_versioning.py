@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from alsh._ambient import device_of
 from alsh._files import replacing
 
 STATE_VERSION = 1
@@ -14,12 +15,13 @@ STATE_VERSION = 1
 
 def stamp_version(module: nn.Module) -> None:
     """Store the version as a tensor, which survives tools that drop a state dict's metadata."""
-    module.register_buffer("format_version", torch.tensor(STATE_VERSION))
+    module.register_buffer("format_version", torch.tensor(STATE_VERSION, device=device_of(module)))
     module.register_load_state_dict_pre_hook(_refuse_newer)
 
 
 def _refuse_newer(module: object, state: dict[str, Any], prefix: str, *_: object) -> None:
-    version = int(state.get(prefix + "format_version", STATE_VERSION))
+    stored = state.get(prefix + "format_version", STATE_VERSION)
+    version = STATE_VERSION if getattr(stored, "is_meta", False) else int(stored)
     if version > STATE_VERSION:
         raise ValueError(
             f"this was saved in format version {version}, and this release reads up to "

@@ -199,7 +199,7 @@ class CrossPolytopeHash(HashFamily):
         middles = (edges[1:] + edges[:-1]) / 2
         density = torch.exp(-(middles**2) / 2) / math.sqrt(2 * math.pi) * edges[1]
         results = []
-        for theta in angle.double().flatten():
+        for theta in angle.cpu().double().flatten():
             centre, spread = middles[:, None] * theta.cos(), theta.sin().clamp(min=1e-9)
             same, opposite = (
                 density[:, None] * torch.special.ndtr((edges - mean) / spread).diff()
@@ -209,4 +209,4 @@ class CrossPolytopeHash(HashFamily):
             below = cells.cumsum(0) - cells / 2
             box = below.cumsum(1) - below / 2 + cells / 4
             results.append(2 * dimension * (same * box ** (dimension - 1)).sum())
-        return torch.stack(results).reshape(angle.shape).clamp(max=1).to(angle.dtype)
+        return torch.stack(results).reshape(angle.shape).clamp(max=1).to(angle)

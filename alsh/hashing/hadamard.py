@@ -14,7 +14,7 @@ _RADIX = 32
 
 def fwht(x: Tensor) -> Tensor:
     """Orthonormal, in Sylvester's order, over the last dimension, whose size is a power of two."""
-    size = x.shape[-1] if x.dim() else 0
+    size = int(x.shape[-1]) if x.dim() else 0
     if size < 1 or size & (size - 1):
         raise ValueError(
             f"the last dimension must be a power of two, not {size}; pad it with zeros"
@@ -22,7 +22,8 @@ def fwht(x: Tensor) -> Tensor:
     if not x.is_floating_point():
         raise ValueError(f"fwht needs a floating-point tensor, not {x.dtype}")
     native = _extension.native and x.is_cpu and x.dtype == torch.float32
-    if not native or size < 16 or x.numel() == 0 or torch.compiler.is_compiling():
+    recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()  # neither sees the kernel
+    if not native or recorded or size < 16 or x.numel() == 0:
         return _by_small_products(x)
     return _Native.apply(x) if x.requires_grad and torch.is_grad_enabled() else _natively(x)
 
@@ -50,13 +51,17 @@ class _Native(torch.autograd.Function):
 
 def _by_small_products(x: Tensor) -> Tensor:
     """H is a Kronecker product of smaller ones, so a few matrix products apply it."""
-    shape, left = x.shape, x.shape[-1]
+    left = int(x.shape[-1])
     pair = x.new_tensor([[1, 1], [1, -1]])
     while left > 1:
         radix = min(_RADIX, left)
         small = pair
         while len(small) < radix:
             small = torch.kron(small, pair)
-        x = (x.unflatten(-1, (-1, radix)) @ (small / math.sqrt(radix))).mT.reshape(shape)
+        x = (
+            (x.unflatten(-1, (-1, radix)) @ (small / math.sqrt(radix)))
+            .transpose(-1, -2)
+            .flatten(-2)
+        )
         left //= radix
     return x

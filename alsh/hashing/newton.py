@@ -61,7 +61,8 @@ def newton_sketch(
     signed = x.detach() * labels[:, None]
 
     def loss(w: Tensor) -> float:
-        return float(F.softplus(-(signed @ w).double()).sum() + l2 / 2 * w.double().square().sum())
+        margins, w = (signed @ w).cpu().double(), w.cpu().double()  # MPS has no float64
+        return float(F.softplus(-margins).sum() + l2 / 2 * w.square().sum())
 
     weights = x.new_zeros(x.shape[1])
     losses = [loss(weights)]
@@ -74,7 +75,8 @@ def newton_sketch(
             )
         hessian = logistic_hessian(signed, weights, sketch)
         hessian.diagonal().add_(l2)
-        direction = -torch.linalg.pinv(hessian, hermitian=True) @ gradient  # features may repeat
+        # Features may repeat, and MPS has no eigensolver.
+        direction = -torch.linalg.pinv(hessian.cpu(), hermitian=True).to(gradient) @ gradient
         slope = float(gradient @ direction)
         if -slope / 2 < tolerance:
             return NewtonResult(weights, losses, True)

@@ -77,7 +77,7 @@ class Achlioptas(Projection):
         self.register_buffer(
             "starts", torch.from_numpy(rows.searchsorted(np.arange(out_features))).int()
         )
-        self.register_buffer("scale", torch.tensor(math.sqrt(3)))
+        self.register_buffer("scale", torch.tensor(math.sqrt(3), dtype=torch.float32))
 
     def _project(self, x: Tensor) -> Tensor:
         return (

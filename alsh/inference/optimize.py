@@ -6,16 +6,18 @@ from typing import Any
 from torch import fx, nn
 
 from alsh._ambient import preparing
+from alsh._checks import some_of
 from alsh.inference.backends import BackendError, MakeKernel, kernel_maker
 from alsh.inference.linear import CompactLinear
 from alsh.inference.mutation import annotate, purify
 from alsh.inference.optimized import CallForm, Optimized
 from alsh.inference.parts import Part, alone, has_work, install_parts, opaque_modules
 from alsh.inference.rewrite import Rewriter
+from alsh.inference.shrink import has_fixed_filters, shrink
 from alsh.nn.calls import Call
 from alsh.nn.checking import Check, first_line, passing_subset
 from alsh.nn.copying import bake_weights, copy_model, twin
-from alsh.nn.folding import fold_graph, some_of
+from alsh.nn.folding import fold_graph
 from alsh.nn.geometry import repair_attributes
 from alsh.nn.tracing import (
     UntraceableError,
@@ -95,21 +97,14 @@ class _Compiler:
     def graph(self, module: nn.Module, name: str, example: Call) -> tuple[fx.GraphModule, CallForm]:
         """Of the module's forward, without the module's own hooks. Not checked yet."""
         form = CallForm(module.forward, example)
-        example, prefix = example.bound(form.signature), f"{name}." if name else ""
-        if is_layer(module):
-            parent, dot, last = name.rpartition(".")
-            module, prefix = alone(module, last), parent + dot
-            example = Call(tuple(example.tensors()))
+        module, example, prefix = _as_traced(module, name, example.bound(form.signature))
         try:
             graph, self.notes[name] = _run_passes(module, example, self.make_kernel, prefix)
         except (UntraceableError, BackendError):
             raise
         except Exception as error:  # the user's code runs here
             raise UntraceableError(f"its graph does not run: {first_line(error)}") from error
-        for made in graph.modules():
-            if type(made) is nn.Module or made is graph or _is_kernel(made):
-                made.training = False
-        return graph, form
+        return _in_evaluation(graph), form
 
     def part(self, module: nn.Module, name: str, example: Call) -> tuple[fx.GraphModule, CallForm]:
         graph, form = self.graph(module, name, example)
@@ -151,12 +146,36 @@ def _largest_match(
     kept = passing_subset(parts, passes)
     if (len(kept) < len(parts) or (fast.form is None and not parts)) and not passes(kept):
         return None, reasons | {"": "it gives other outputs once its weights are fixed"}
+    if fast.form is not None and not parts and has_fixed_filters(model):
+        fast.exportable = _exportable(model, fast.form, example, check)
     for part in parts:
         if part in kept:
             fast.notes |= compiler.notes[part.name]
         else:
             reasons[part.name] = "the model gives other outputs when it is optimized"
     return fast, reasons
+
+
+def _exportable(model: nn.Module, form: CallForm, example: Call, check: Check) -> nn.Module | None:
+    model, example, _ = _as_traced(model, "", example.bound(form.signature))
+    small = _in_evaluation(shrink(prepared_graph(model, example)))
+    return None if check.fault(Optimized(small, form, {})) else small
+
+
+def _as_traced(module: nn.Module, name: str, example: Call) -> tuple[nn.Module, Call, str]:
+    """A model to trace for this module, its example, and the prefix of its layers' names."""
+    if not is_layer(module):
+        return module, example, f"{name}." if name else ""
+    parent, dot, last = name.rpartition(".")
+    return alone(module, last), Call(tuple(example.tensors())), parent + dot
+
+
+def _in_evaluation(graph: fx.GraphModule) -> fx.GraphModule:
+    """`eval()` would also reach a dropout that the model keeps on."""
+    for made in graph.modules():
+        if type(made) is nn.Module or made is graph or _is_kernel(made):
+            made.training = False
+    return graph
 
 
 def _is_kernel(module: nn.Module) -> bool:

@@ -1,5 +1,6 @@
 """The model that `optimize` returns: it guards each call, and hands it to the graph."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -64,6 +65,14 @@ class Optimized(nn.Module):
         self.exportable: nn.Module | None = None
         self.input_dtype: torch.dtype | None = None
         self.training = self.parts.training = False
+
+    @property
+    def signature(self) -> inspect.Signature:
+        """Of the original's forward."""
+        if self.form is not None:
+            return self.form.signature
+        forward = self.body.forward
+        return signature_of(getattr(forward, "original", forward))
 
     def forward(self, x: Any = None, /, *args: Any, **kwargs: Any) -> Any:
         if x is not None or args:

@@ -1,21 +1,24 @@
 """Measures filter responses on calibration data, and fits selectors to them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import allow_mutation_on_saved_tensors
-from torch.utils._pytree import tree_leaves
 
+from alsh._ambient import CPU, device_of, preparing, undisturbed
+from alsh.nn.batches import Batches, images_of, read_batches
+from alsh.nn.calls import Call, signature_of
+from alsh.nn.checking import tensors_in
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d
 from alsh.nn.selectors.fitted import FittedSelector, strength
+from alsh.nn.state import evaluating, leaving_no_trace
 
-Batches = Tensor | Iterable[Tensor | Sequence[Any]]
-
+_HOST: dict[str, Any] = {"dtype": torch.float32, "device": "cpu"}
 _GAIN_IMAGES = 1024
 _MOST_PASSES = 8
 _IMAGES_AT_ONCE = 64
@@ -31,7 +34,11 @@ def fit_selectors(model: nn.Module, layers: list[ALSHConv2d], calibration: Batch
     So a selector learns to tell, from pruned input, which filters the intact model would use.
     Pruning makes some filters respond wrongly, and fitting to that would favour exactly those.
     """
-    batches = _input_batches(calibration, layers[0].weight)
+    with preparing(layers[0].weight.device):
+        _fit_all(model, layers, _input_batches(model, calibration, layers[0].weight))
+
+
+def _fit_all(model: nn.Module, layers: list[ALSHConv2d], batches: list[Call]) -> None:
     with _calibrating(model, layers):
         calls = _measure_gains(model, layers, batches)
         responses = _collect(model, calls, batches, _responses)
@@ -59,51 +66,69 @@ def _selector(layer: nn.Module) -> FittedSelector:
     return cast(FittedSelector, layer.selector)
 
 
-def _input_batches(calibration: Batches, like: Tensor) -> list[Tensor]:
-    batches: list[Tensor] = []
-    for item in [calibration] if isinstance(calibration, Tensor) else calibration:
-        x = item[0] if isinstance(item, (tuple, list)) and item else item
-        if not isinstance(x, Tensor) or x.dim() != 4 or not x.is_floating_point():
-            given = f"{x.dtype} {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
-            raise ValueError(
-                "calibration must give float batches of shape (N, C, H, W), alone or first in a "
-                f"pair, not {given}"
-            )
-        if not x.isfinite().all():
+def _input_batches(model: nn.Module, calibration: Batches, like: Tensor) -> list[Call]:
+    batches: list[Call] = []
+    for call in read_batches(calibration, signature_of(model.forward), "calibration"):
+        if not all(x.isfinite().all() for x in images_of(call)):
             raise ValueError("calibration holds NaN or infinite values")
-        batches += x.detach().to(like.device, like.dtype).split(_IMAGES_AT_ONCE) if len(x) else []
+        call = call.map(lambda x: x.to(like) if x.is_floating_point() else x.to(like.device))
+        first, *others = call.tensors()
+        if others or first.dim() != 4:
+            batches.append(call)
+        elif len(first):
+            batches += [call.with_tensors([part]) for part in first.split(_IMAGES_AT_ONCE)]
     if not batches:
-        raise ValueError("calibration is empty; give at least one batch")
+        raise ValueError(
+            "calibration is empty; give at least one batch. An iterator can be read only once."
+        )
     return batches
 
 
 @contextmanager
 def _calibrating(model: nn.Module, layers: list[ALSHConv2d]) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    model.eval()
     for layer in layers:
         _selector(layer).calibrating = True
     try:
-        yield
+        with evaluating(model):
+            yield
     finally:
         for layer in layers:
             _selector(layer).calibrating = False
-        for module, mode in modes.items():
-            module.training = mode
 
 
 @contextmanager
-def _watching(layers: Iterable[nn.Module], hook: Callable[..., Any]) -> Iterator[None]:
-    handles = [layer.register_forward_hook(hook) for layer in layers]
-    try:
+def _watching(
+    model: nn.Module, layers: Iterable[nn.Module], hook: Callable[[Any, Tensor, Tensor], Any]
+) -> Iterator[None]:
+    """`hook` gets each layer's own input and output, as batches, before any hook of the user."""
+
+    def batched(layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor | None:
+        x = args[0] if args else kwargs["input"]
+        if output.dim() == 4:
+            return hook(layer, x, output)
+        result = hook(layer, x[None], output[None])
+        return None if result is None else result[0]
+
+    with leaving_no_trace(model, device_of(model)), ExitStack() as hooks:
+        for layer in layers:
+            hooks.enter_context(
+                layer.register_forward_hook(batched, with_kwargs=True, prepend=True)
+            )
         yield
-    finally:
-        for handle in handles:
-            handle.remove()
+
+
+def _run(model: nn.Module, batch: Call) -> Any:
+    try:
+        return batch.clone().on(model)
+    except (TypeError, AttributeError) as error:
+        raise ValueError(
+            "the model does not take calibration's batches as they are; give its input alone, "
+            f"first in a pair, or in a dict under its argument's name ({error})"
+        ) from error
 
 
 def _measure_gains(
-    model: nn.Module, layers: list[ALSHConv2d], batches: list[Tensor]
+    model: nn.Module, layers: list[ALSHConv2d], batches: list[Call]
 ) -> dict[nn.Module, int]:
     """A gain is the change in the model's output from dropping a channel, per unit of its strength.
 
@@ -111,7 +136,7 @@ def _measure_gains(
     """
     seen: list[tuple[nn.Module, Tensor, Tensor]] = []
     calls: dict[nn.Module, int] = {}
-    sums = {layer: torch.zeros(2, layer.out_channels) for layer in layers}
+    sums = {layer: torch.zeros(2, layer.out_channels, **_HOST) for layer in layers}
 
     def scale_channels(layer: nn.Module, _: object, output: Tensor) -> Tensor:
         gate = output.new_ones(*output.shape[:2], 1, 1, requires_grad=True)
@@ -120,11 +145,11 @@ def _measure_gains(
 
     generator = torch.Generator().manual_seed(0)
     images = 0
-    with _watching(layers, scale_channels), torch.enable_grad():
+    with _watching(model, layers, scale_channels), torch.enable_grad():
         for x in batches:
             seen.clear()
             with allow_mutation_on_saved_tensors():  # code written for inference may need this
-                probe = _random_probe(model(x.clone()), generator)
+                probe = _random_probe(_run(model, x), generator)
                 gates = [gate for _, gate, _ in seen]
                 effects = torch.autograd.grad(probe, gates, materialize_grads=True) if seen else ()
             for (layer, _, strengths), effect in zip(seen, effects, strict=True):
@@ -132,7 +157,7 @@ def _measure_gains(
                 sums[layer] += pair.square().sum(1).cpu()  # type: ignore[index]
             for layer, count in Counter(layer for layer, _, _ in seen).items():
                 calls[layer] = max(count, calls.get(layer, 0))
-            images += len(x)
+            images += sum(map(len, images_of(x)))
             if images >= _GAIN_IMAGES:
                 break
     for layer, (effect, strengths) in sums.items():
@@ -144,14 +169,15 @@ def _measure_gains(
 
 def _random_probe(output: Any, generator: torch.Generator) -> Tensor:
     """A random linear function of the output, whose squared change estimates the output's."""
-    tensors = [t for t in tree_leaves(output) if isinstance(t, Tensor) and t.requires_grad]
+    tensors = [t for t in tensors_in(output) if t.requires_grad]
     if not tensors:
         raise ValueError(
-            "calibration needs a differentiable output, and cannot run under torch.inference_mode"
+            "calibration needs a differentiable output: calibrate the model without its argmax, "
+            "detach or torch.no_grad"
         )
-    total = torch.zeros(())
+    total = torch.zeros((), **_HOST)
     for tensor in tensors:
-        direction = torch.randn(tensor.shape, generator=generator)
+        direction = torch.randn(tensor.shape, generator=generator, **_HOST)
         if tensor.dim() == 2 and tensor.shape[1] > 1:  # a shift of all logits changes nothing
             direction -= direction.mean(1, keepdim=True)
         total = total + (tensor * direction.to(tensor.device)).sum().cpu()
@@ -173,25 +199,25 @@ def _responses(layer: nn.Conv2d, x: Tensor, output: Tensor) -> Tensor:
 def _collect(
     model: nn.Module,
     calls: dict[nn.Module, int],
-    batches: list[Tensor],
+    batches: list[Call],
     measure: Callable[[nn.Conv2d, Tensor, Tensor], Tensor],
 ) -> dict[nn.Module, Tensor]:
     """A row for each image and call, of each layer in `calls` that runs."""
     rows: dict[nn.Module, list[Tensor]] = defaultdict(list)
     left = 0
 
-    def note(layer: nn.Conv2d, args: tuple[Tensor], output: Tensor) -> None:
+    def note(layer: nn.Conv2d, x: Tensor, output: Tensor) -> None:
         nonlocal left
-        rows[layer].append(measure(layer, args[0], output))
+        rows[layer].append(measure(layer, x, output))
         left -= 1
         if left == 0:
             raise _SeenEnough
 
-    with _watching(calls, note):
+    with _watching(model, calls, note):
         for x in batches:
             left = sum(calls.values())
             with suppress(_SeenEnough):
-                model(x.clone())
+                _run(model, x)
     return {layer: torch.cat(parts) for layer, parts in rows.items()}
 
 
@@ -200,5 +226,6 @@ def _fit(selector: FittedSelector, features: Tensor, responses: Tensor) -> None:
     x, y = features.cpu().double(), responses.cpu().double()
     if not y.isfinite().all():
         raise ValueError("the model gives NaN or infinite activations on the calibration data")
-    selector.fit(x, y)
+    with undisturbed(CPU):
+        selector.fit(x, y)
     selector.fitted.fill_(True)

@@ -20,7 +20,7 @@ class Call:
     @classmethod
     def from_example(cls, model: nn.Module, example: Any) -> "Call":
         """A tuple holds positional arguments, and a dict keywords, if `forward` takes them so."""
-        call = cls((example,))
+        call = example if isinstance(example, Call) else cls((example,))
         if type(example) is tuple and cls(example).fits(model.forward):
             call = cls(example)
         elif isinstance(example, Mapping) and cls((), dict(example)).fits(model.forward):
@@ -44,6 +44,10 @@ class Call:
 
     def map(self, change: Callable[[Tensor], Any]) -> "Call":
         return Call(*tree_map_only(Tensor, change, (self.args, self.kwargs)))
+
+    def with_tensors(self, tensors: list[Tensor]) -> "Call":
+        given = iter(tensors)
+        return self.map(lambda _: next(given))
 
     def clone(self) -> "Call":
         return self.map(lambda x: x.detach().clone())

@@ -81,7 +81,8 @@ class Check:
         call = call.clone()
         with leaving_no_trace(model, self._device):
             output = call.on(forward)
-            return [*_values("output", output), *_values("input", (call.args, call.kwargs))]
+            values = [*_values("output", output), *_values("input", (call.args, call.kwargs))]
+            return [(at, _plain_copy(x) if isinstance(x, Tensor) else x) for at, x in values]
 
     def _drawn(self, example: Call, size: int, other: int) -> list[_Trial]:
         """Nothing if the model takes no such input. Some take only values from 0 to 1."""
@@ -153,10 +154,7 @@ class Check:
 def _values(place: str, value: Any, depth: int = 8) -> Iterator[tuple[str, Any]]:
     if isinstance(value, (np.ndarray, np.number, float)):
         value = torch.tensor(value, device="cpu", dtype=torch.float32)
-    if isinstance(value, Tensor):
-        value = value.dequantize() if value.is_quantized else value
-        yield place, value.detach().to_dense().clone()
-    elif value is None or isinstance(value, (int, str)):
+    if isinstance(value, Tensor) or value is None or isinstance(value, (int, str)):
         yield place, value
     else:
         yield f"{place}'s type", type(value).__name__
@@ -168,6 +166,15 @@ def _values(place: str, value: Any, depth: int = 8) -> Iterator[tuple[str, Any]]
             items = getattr(value, "__dict__", slots).items()
         for key, item in items if depth else ():
             yield from _values(f"{place}[{key!r}]", item, depth - 1)
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """Also those in the attributes of an object, such as a dataclass."""
+    return [x for _, x in _values("", value) if isinstance(x, Tensor)]
+
+
+def _plain_copy(x: Tensor) -> Tensor:
+    return (x.dequantize() if x.is_quantized else x).detach().to_dense().clone()
 
 
 def _largest(x: Tensor) -> float:

@@ -46,6 +46,11 @@ class Compact:
         return gather_weight(weight, filters, None if self.channels is None else self.channels[0])
 
 
+def fill_channels(x: Tensor, places: Tensor) -> Tensor:
+    """Channel i of the result is channel `places[i]` of `x`, or zero if that is past its last."""
+    return torch.cat([x, torch.zeros_like(x[:, :1])], 1).index_select(1, places)
+
+
 def as_mask(channels: Tensor, total: int) -> Tensor:
     mask = torch.zeros(len(channels), total, dtype=torch.bool, device=channels.device)
     return mask.scatter_(1, channels, True)

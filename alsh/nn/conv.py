@@ -6,10 +6,12 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from alsh._ambient import CPU, undisturbed
 from alsh._checks import check_int
 from alsh._versioning import stamp_version
-from alsh.nn.compact import Compact, as_mask
+from alsh.nn.compact import Compact, as_mask, fill_channels
 from alsh.nn.copying import copy_model, has_computed_weights
+from alsh.nn.exporting import is_exporting, leave_graph
 from alsh.nn.geometry import convolve, output_size, repair_attributes
 from alsh.nn.selectors import Selector, make_selector
 from alsh.nn.tracing import has_own_methods
@@ -85,16 +87,23 @@ class ALSHConv2d(nn.Conv2d):
         layer._attach(selector, seed)
         return layer
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_hashed_shape" not in state:  # pickled whole by an earlier release
+            self._hashed_shape = self.weight.shape
+
     def _attach(self, selector: Selector, seed: int | None) -> None:
         seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
         check_int("seed", seed, 0)
         if not hasattr(self, "selector"):
             stamp_version(self)
         self.selector = copy.deepcopy(selector).train(self.training)
-        self.selector.attach(self, seed)
+        with undisturbed(CPU):
+            self.selector.attach(self, seed)
         self.selector.to(self.weight.device, self.weight.dtype)
         self.register_buffer("used", self.weight.new_zeros(self.out_channels, dtype=torch.bool))
         self._active_mask: Tensor | None = None
+        self._hashed_shape = self.weight.shape
         self.update_tables()
 
     @property
@@ -107,9 +116,17 @@ class ALSHConv2d(nn.Conv2d):
         """Rehash all filters, or only those that ran in training since the last update."""
         if self.weight.is_meta:
             return
+        self._check_unsliced()
         with torch.autocast(self.weight.device.type, enabled=False):
             self.selector.update(self, self.used if used_only else None)
         self.used.zero_()
+
+    def _check_unsliced(self) -> None:
+        if self.weight.shape != self._hashed_shape:
+            raise ValueError(
+                f"this layer was converted with a weight of shape {tuple(self._hashed_shape)}, "
+                f"which is now {tuple(self.weight.shape)}; edit layers before alsh.convert"
+            )
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
@@ -118,6 +135,7 @@ class ALSHConv2d(nn.Conv2d):
 
     def select(self, x: Compact) -> Tensor:
         """The active filters' indices, (1, k) or (N, k)."""
+        self._check_unsliced()
         if len(x.data) == 0:
             return self.used.new_zeros(1, 0, dtype=torch.long)
         if x.data.shape[1] == 0 or (x.per_image and not self.selector.per_image):
@@ -130,8 +148,30 @@ class ALSHConv2d(nn.Conv2d):
         """Algorithm 4. Autograd through the gathered filters gives Algorithm 5."""
         if input.dim() == 3:
             return self.forward(input[None])[0]
+        if is_exporting() and not self.selector.chooses_by_input:
+            return self._with_fixed_filters(input)
+        leave_graph(
+            "ALSHConv2d chooses its filters",
+            "Convert with the 'fixed' or 'l1' selector to export, or run it with alsh.optimize.",
+        )
         check_input(self, input)
         return self.forward_compact(Compact.full(input)).expand()
+
+    def _with_fixed_filters(self, x: Tensor) -> Tensor:
+        """In operators that every exporter knows, and with no shape that depends on a value."""
+        scores, count = self.selector.fixed_scores(self)
+        number = torch.arange(self.out_channels, device=scores.device)
+        ties = (scores[:, None] == scores) & (number < number[:, None])
+        places = ((scores > scores[:, None]) | ties).long().sum(1)
+        running = (-places).topk(count).indices
+        bias = None if self.bias is None else self.bias.index_select(0, running)
+        out = convolve(self, x, self.weight.index_select(0, running), bias)
+        return fill_channels(out, places.clamp(max=count))
+
+    def __prepare_scriptable__(self) -> nn.Module:
+        raise RuntimeError(
+            "ALSHConv2d cannot be scripted; with fixed filters, use torch.export or torch.jit.trace"
+        )
 
     def forward_compact(self, x: Compact) -> Compact:
         """Algorithm 6, differentiable. Holds every channel that some image of the batch uses."""

@@ -7,12 +7,16 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from alsh._checks import check_int, check_real
-from alsh.nn.calibration import Batches, fit_selectors
+from alsh._ambient import device_of, preparing
+from alsh._checks import check_int, check_real, some_of
+from alsh.nn.advice import advice, graph_if_any
+from alsh.nn.batches import Batches
+from alsh.nn.calibration import fit_selectors
 from alsh.nn.conv import ALSHConv2d, why_unsupported
 from alsh.nn.copying import copy_model
 from alsh.nn.linear import LSHLinear
 from alsh.nn.selectors import Selector, make_selector
+from alsh.nn.tracing import has_own_methods
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -47,18 +51,34 @@ def convert(
         name: template if shares is None else make_selector(selector, **settings, keep=shares[name])
         for name in _layers_to_replace(model, layers if shares is None else shares)
     }
-    converted = copy_model(model)
-    replace_layers(converted, chosen, seed)
-    if calibration is not None:
-        calibrate(converted, calibration)
     if linear_keep is not None:
         check_real("linear_keep", linear_keep, 0, 1, "(]")
-        linears = [(name, m) for name, m in converted.named_modules() if type(m) is nn.Linear]
-        if len(linears) < 2:
-            warnings.warn("linear_keep has no effect: the model has no hidden Linear", stacklevel=2)
-        for name, linear in linears[:-1]:
-            LSHLinear._adopt(linear, keep=linear_keep, seed=_layer_seed(seed, name))
+    converted = copy_model(model)
+    with preparing(device_of(converted)):
+        before = graph_if_any(converted)
+        replace_layers(converted, chosen, seed)
+        if calibration is not None:
+            calibrate(converted, calibration)
+        if linear_keep is not None:
+            _replace_linears(converted, linear_keep, seed)
+        messages = list(advice(converted, list(chosen), before))
+    for message in messages:
+        warnings.warn(message, stacklevel=2)
     return converted
+
+
+def _replace_linears(model: nn.Module, keep: float, seed: int) -> None:
+    linears = [(name, m) for name, m in model.named_modules() if isinstance(m, nn.Linear)]
+    if len(linears) < 2:
+        warnings.warn("linear_keep has no effect: the model has no hidden Linear", stacklevel=3)
+    skipped = []
+    for name, linear in linears[:-1]:
+        if type(linear) is nn.Linear and not has_own_methods(linear):
+            LSHLinear._adopt(linear, keep=keep, seed=_layer_seed(seed, name))
+        elif not isinstance(linear, LSHLinear):
+            skipped.append(name)
+    if skipped:
+        warnings.warn(f"left dense: {some_of(skipped)} (not a plain Linear)", stacklevel=3)
 
 
 def replace_layers(model: nn.Module, selectors: Mapping[str, Selector], seed: int) -> None:

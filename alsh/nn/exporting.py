@@ -8,8 +8,11 @@ def is_exporting() -> bool:
     return torch.jit.is_tracing() or torch.compiler.is_exporting()
 
 
-def refuse_export(what: str, instead: str) -> None:
+def leave_graph(what: str, instead: str) -> None:
+    """Before a choice that depends on values: ends torch.compile's graph, and refuses export."""
     if is_exporting():
         raise RuntimeError(
             f"{what} for each input, which a traced or exported graph cannot follow. {instead}"
         )
+    if torch.compiler.is_dynamo_compiling():
+        torch._dynamo.graph_break(msg=f"{what} for each input; compile with fullgraph=False")

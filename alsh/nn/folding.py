@@ -1,21 +1,20 @@
 """Folding BatchNorm into the convolution before it."""
 
-import inspect
 import itertools
-import operator
 import warnings
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, fx, nn
+from torch import fx, nn
 
-from alsh._ambient import preparing
-from alsh.nn.calls import Call, signature_of
+from alsh._ambient import device_of, preparing
+from alsh._checks import some_of
+from alsh.nn.calls import Call
 from alsh.nn.checking import Check, passing_subset
 from alsh.nn.copying import bake_weights, copy_model, has_computed_weights, twin
+from alsh.nn.graphs import same_graph, ways_to_call
 from alsh.nn.norms import as_batchnorm, has_activation, is_norm
 from alsh.nn.tracing import (
     UntraceableError,
@@ -30,7 +29,8 @@ from alsh.nn.tracing import (
 Model = TypeVar("Model", bound=nn.Module)
 Pair = tuple[str, str]  # the names of a convolution and of its norm
 
-_MOST_OPTIONS = 4  # optional arguments, of which every combination is traced
+_NOT_FIXED = "this {} is not known to be a fixed scale and shift"
+_MOST_CALLS = 16  # combinations of optional arguments, each of which may take another path
 
 
 def fold_batchnorm(model: Model, example_input: Any = None) -> Model:
@@ -44,7 +44,7 @@ def fold_batchnorm(model: Model, example_input: Any = None) -> Model:
     `example_input`, the outputs are compared too, and pairs are also found where tracing fails.
     """
     folded = copy_model(model)
-    with preparing(next(folded.parameters(), torch.empty(0, device="cpu")).device):
+    with preparing(device_of(folded)):
         folded.eval()
         example = None if example_input is None else Call.from_example(model, example_input)
         check = None if example is None else Check(copy_model(folded), example)
@@ -56,12 +56,6 @@ def fold_batchnorm(model: Model, example_input: Any = None) -> Model:
         listed = "; ".join(f"{some_of(names)} ({reason})" for reason, names in by_reason.items())
         warnings.warn(f"not folded: {listed}", stacklevel=2)
     return folded
-
-
-def some_of(names: Iterable[str], most: int = 5) -> str:
-    names = list(names)
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def fold_graph(root: fx.GraphModule) -> None:
@@ -99,6 +93,11 @@ def _find_pairs(root: fx.GraphModule) -> tuple[dict[str, list[fx.Node]], dict[st
     for node in root.graph.find_nodes(op="call_module"):
         calls[node.target].append(node)
     exposed, pairs, left = exposed_modules(root), {}, {}
+    for node in root.graph.nodes:  # norms that were traced through
+        follows = any(isinstance(called_module(root, s), nn.Conv2d) for s in node.all_input_nodes)
+        if follows and "norm" in node.meta and node.op != "call_module":
+            name, kind = node.meta["norm"]
+            left[name] = _NOT_FIXED.format(kind)
     for target, nodes in calls.items():
         norm = root.get_submodule(target)
         sources = [source for node in nodes for source in node.all_input_nodes]
@@ -107,7 +106,7 @@ def _find_pairs(root: fx.GraphModule) -> tuple[dict[str, list[fx.Node]], dict[st
             continue
         conv, name = root.get_submodule(convs[0].target), _name(nodes[0])
         if is_altered(norm) or as_batchnorm(norm) is None:
-            left[name] = f"this {type(norm).__name__} is not known to be a fixed scale and shift"
+            left[name] = _NOT_FIXED.format(type(norm).__name__)
         elif not is_plain(conv, nn.Conv2d):
             left[name] = f"it follows a {type(conv).__name__} that is not a plain Conv2d"
         elif set(sources) != set(calls[convs[0].target]) or len(sources) != len(nodes):
@@ -229,9 +228,7 @@ class _View:
             now = trace(self.part, self.call)
         except UntraceableError:
             return False
-        before = _steps(self.root, {node for node, layer in self.layers.items() if layer in norms})
-        after = _steps(now, set())
-        return len(before) == len(after) and all(map(_same_step, before, after))
+        return same_graph(self.root, now, {n for n, layer in self.layers.items() if layer in norms})
 
 
 def _views(part: nn.Module, prefix: str, example: Call | None, trusting: bool) -> Iterator[_View]:
@@ -239,65 +236,22 @@ def _views(part: nn.Module, prefix: str, example: Call | None, trusting: bool) -
 
     Only where outputs are compared, `trusting`, is it taken to call its submodules whole.
     """
-    if is_layer(part) or not any(isinstance(m, nn.Conv2d) for m in part.modules()):
-        if not any(isinstance(m, nn.Conv2d) for child in part.children() for m in child.modules()):
-            return
+    if not any(isinstance(m, nn.Conv2d) for child in part.children() for m in child.modules()):
+        return
+    calls = list(itertools.islice(ways_to_call(part), _MOST_CALLS + 1))
     views, reason = [], ""
-    for call in _ways_to_call(part, example):
+    if len(calls) > _MOST_CALLS:
+        calls, reason = calls[:1], "its forward has too many optional arguments to follow"
+    for call in calls if example is None else [example, *calls[1:]]:
         try:
             views.append(_View(part, prefix, call))
         except UntraceableError as error:
-            reason = f"{type(part).__name__} has no graph, as {error}; pass example_input"
-    if (reason or not views) and not trusting:
-        yield _View(
-            part, prefix, None, reason or "forward has too many options; pass example_input"
-        )
+            reason = str(error)
+    if reason and not trusting:
+        why_not = f"no proof for {type(part).__name__}, as {reason}; pass example_input"
+        yield _View(part, prefix, None, why_not)
         return
     yield from views
     inner = [name for view in views for name in view.opaque]
     for name in dict.fromkeys(inner if views else dict(part.named_children())):
         yield from _views(part.get_submodule(name), f"{prefix}{name}.", None, trusting)
-
-
-def _ways_to_call(part: nn.Module, example: Call | None) -> list[Call]:
-    """The example, and each optional argument both left out and set: another path may run."""
-    tensor, required, options = torch.empty(0), {}, {}
-    positional: tuple[Tensor, ...] = ()
-    for name, p in signature_of(part.forward).parameters.items():
-        if p.default is not p.empty:
-            options[name] = not p.default if isinstance(p.default, bool) else tensor
-        elif p.kind is inspect.Parameter.KEYWORD_ONLY:
-            required[name] = tensor
-        elif p.kind is not p.VAR_KEYWORD and not (p.kind is p.VAR_POSITIONAL and positional):
-            positional += (tensor,)
-    calls = [] if example is None else [example]
-    if len(options) > _MOST_OPTIONS:
-        return calls
-    if example is not None and not options:
-        return calls
-    for count in range(len(options) + 1):
-        for names in itertools.combinations(options, count):
-            calls.append(Call(positional, required | {name: options[name] for name in names}))
-    return calls
-
-
-def _steps(root: fx.GraphModule, skipped: set[fx.Node]) -> list[tuple[str, Any]]:
-    """The graph without its identities and `skipped`: each node as text, and its constant."""
-    numbers: dict[fx.Node, str] = {}
-    steps: list[tuple[str, Any]] = []
-    for node in root.graph.nodes:
-        if node in skipped or is_plain(called_module(root, node), nn.Identity):
-            with suppress(IndexError):
-                numbers[node] = numbers[node.all_input_nodes[0]]
-                continue
-        numbers[node] = f"%{len(steps)}"
-        arguments = fx.node.map_arg((node.args, node.kwargs), numbers.__getitem__)
-        value = operator.attrgetter(node.target)(root) if node.op == "get_attr" else None
-        steps.append((f"{node.op} {node.target} {arguments}", value))
-    return steps
-
-
-def _same_step(a: tuple[str, Any], b: tuple[str, Any]) -> bool:
-    if isinstance(a[1], Tensor) and isinstance(b[1], Tensor) and a[1] is not b[1]:
-        return a[0] == b[0] and torch.equal(a[1], b[1])
-    return a[0] == b[0] and a[1] is b[1]

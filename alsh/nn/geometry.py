@@ -61,7 +61,7 @@ def output_size(conv: nn.Conv2d, height: int, width: int) -> tuple[int, int]:
         (padded - dilation * (kernel - 1) - 1) // stride + 1
         for padded, kernel, stride, dilation in zip(
             (height + top + bottom, width + left + right),
-            conv.kernel_size,
+            conv.weight.shape[2:],
             pair(conv.stride),
             pair(conv.dilation),
             strict=True,

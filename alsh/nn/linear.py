@@ -1,6 +1,5 @@
 """A SLIDE-style linear layer: each input looks up its active neurons in hash tables."""
 
-import copy
 import math
 from collections.abc import Iterable
 from typing import Any, cast
@@ -8,11 +7,15 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from alsh._ambient import CPU, undisturbed
 from alsh._checks import check_int, check_real
 from alsh._versioning import stamp_version
 from alsh.hashing.families import SignHash
 from alsh.hashing.subspace import Subspace
 from alsh.hashing.tables import Pairs, Tables
+from alsh.nn.copying import copy_model
+from alsh.nn.exporting import leave_graph
+from alsh.nn.geometry import repair_attributes
 from alsh.nn.sampled_linear import SampledLinear
 from alsh.nn.selectors.base import budget
 
@@ -53,10 +56,11 @@ class LSHLinear(nn.Linear):
             raise ValueError(
                 f"cannot convert this layer: {type(linear).__name__} is not a plain Linear"
             )
-        return cls._adopt(copy.deepcopy(linear), **settings)
+        return cls._adopt(copy_model(linear), **settings)
 
     @classmethod
     def _adopt(cls, linear: nn.Linear, **settings: Any) -> "LSHLinear":
+        repair_attributes(linear)
         linear.__class__ = cls  # in place, for the reasons given in ALSHConv2d
         layer = cast("LSHLinear", linear)
         layer._attach(**settings)
@@ -86,10 +90,11 @@ class LSHLinear(nn.Linear):
         seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
         self.keep, self.output, self.sparse = keep, output, sparse
         self.rehash_after, self.rehash_growth = rehash_after, rehash_growth
-        self.subspace = None if rank is None else Subspace(self.in_features, rank, seed)
-        self.hash = SignHash(
-            rank or self.in_features, bits, tables, projection=projection, seed=seed
-        )
+        with undisturbed(CPU):
+            self.subspace = None if rank is None else Subspace(self.in_features, rank, seed)
+            self.hash = SignHash(
+                rank or self.in_features, bits, tables, projection=projection, seed=seed
+            )
         for part in self.children():
             part.to(self.weight.device, self.weight.dtype)
         self.register_buffer(
@@ -173,6 +178,7 @@ class LSHLinear(nn.Linear):
     def _sparse_forward(
         self, input: Tensor, labels: Tensor | None, with_labels: bool = False
     ) -> tuple[Pairs, Tensor]:
+        leave_graph("LSHLinear chooses its neurons", "Export a model with a plain Linear here.")
         device, x = input.device.type, self._rows(input)
         x = x.to(self.weight.dtype) if torch.is_autocast_enabled(device) else x
         with torch.autocast(device, enabled=False):
@@ -200,7 +206,7 @@ class LSHLinear(nn.Linear):
             self.update_tables()
             done += 1
             due = calls + math.ceil(min(self.rehash_after * self.rehash_growth**done, 2**40))
-        self.schedule.copy_(torch.tensor([calls + 1, due, done]))
+        self.schedule.copy_(torch.tensor([calls + 1, due, done], device="cpu"))
 
     def _including(self, pairs: Pairs, labels: Tensor | None) -> Pairs:
         if labels is None:

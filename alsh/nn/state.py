@@ -148,3 +148,14 @@ def leaving_no_trace(model: nn.Module, device: torch.device) -> Iterator[set[nn.
             yield changed
     finally:
         changed |= snapshot.restore()
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode

@@ -3,7 +3,7 @@
 import operator
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeGuard, TypeVar
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor, fx, nn
 
 from alsh.nn.calls import Call
 from alsh.nn.checking import first_line
-from alsh.nn.norms import as_batchnorm, has_activation
+from alsh.nn.norms import as_batchnorm, has_activation, is_norm
 from alsh.nn.state import is_ours, leaving_no_trace, random_state
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -79,6 +79,14 @@ class _Tracer(_FaithfulTracer):
         return is_layer(m) or has_hooks(m) or type(m) in self.opaque
 
     def call_module(self, m: Any, forward: Any, args: Any, kwargs: Any) -> Any:
+        last = next(iter(reversed(self.graph.nodes)), None)
+        out = self._call(m, forward, args, kwargs)
+        if last is not None and is_norm(m):
+            for node in _after(last):  # several, if the norm is traced through
+                node.meta["norm"] = self.path_of_module(m), type(m).__name__
+        return out
+
+    def _call(self, m: Any, forward: Any, args: Any, kwargs: Any) -> Any:
         if not args and list(kwargs) == ["input"] and is_layer(m) and not is_altered(m):
             args, kwargs = (kwargs["input"],), {}
         norm = None if is_altered(m) or kwargs else as_batchnorm(m)
@@ -99,6 +107,11 @@ class _Tracer(_FaithfulTracer):
         for node in self.graph.nodes:
             if node.op in ("call_module", "get_attr") and node.target not in self.targets:
                 self.targets[node.target] = operator.attrgetter(node.target)(self.root)
+
+
+def _after(node: fx.Node) -> Iterator[fx.Node]:
+    while (node := node.next).op != "root":
+        yield node
 
 
 def trace(

@@ -28,6 +28,10 @@ class Selector(nn.Module):
         """Filter indices in rising order: (1, k) for the whole batch, or (N, k)."""
         raise NotImplementedError
 
+    def fixed_scores(self, conv: nn.Conv2d) -> tuple[Tensor, int]:
+        """If it does not choose by input: a score for each filter, and how many of the best run."""
+        raise NotImplementedError
+
     def macs(self, conv: nn.Conv2d, x: Compact) -> int:
         """Multiply-accumulates of choosing for this batch. A table addition counts as one."""
         return 0

@@ -21,7 +21,10 @@ class _ChosenOnce(Selector):
 
     @property
     def chooses_by_input(self) -> bool:
-        return False
+        return type(self).forward is not _ChosenOnce.forward
+
+    def fixed_scores(self, conv: nn.Conv2d) -> tuple[Tensor, int]:
+        return -self.ranking.argsort(), budget(self.keep, conv.out_channels)
 
     def forward(self, conv: nn.Conv2d, x: Compact) -> Tensor:
         return self.ranking[: budget(self.keep, conv.out_channels)].sort().values[None]
@@ -54,7 +57,7 @@ class Fixed(FittedSelector):
 
     @property
     def chooses_by_input(self) -> bool:
-        return False
+        return type(self).scores is not Fixed.scores
 
     def fit(self, features: Tensor, responses: Tensor) -> None:
         self.typical.copy_(responses.square().mean(0).sqrt())

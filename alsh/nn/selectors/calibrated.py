@@ -54,7 +54,8 @@ class Calibrated(FittedSelector):
         self.register_buffer("is_core", torch.zeros(conv.out_channels, dtype=torch.bool))
 
     def features(self, x: Compact) -> Tensor:
-        return x.with_data(F.adaptive_avg_pool2d(x.data, self.grid)).expand().flatten(1)
+        pool = means_by_products if x.data.is_mps else F.adaptive_avg_pool2d
+        return x.with_data(pool(x.data, self.grid)).expand().flatten(1)
 
     def buckets(self, features: Tensor) -> Tensor:
         """(N, tables). The outermost buckets take everything beyond them."""
@@ -84,7 +85,7 @@ class Calibrated(FittedSelector):
         middles = (torch.arange(count) + 0.5 - count / 2) * width[:, None]
         table = (middles[:, :, None] * loadings[:, None] + mean / self.tables).flatten(0, 1)
         hits = F.one_hot(self.buckets(features).cpu(), count).flatten(1).double()
-        gram = hits.T @ hits + _PRIOR_IMAGES * torch.eye(len(table))
+        gram = hits.T @ hits + _PRIOR_IMAGES * torch.eye(len(table), dtype=hits.dtype)
         table += torch.linalg.solve(gram, hits.T @ (responses - hits @ table))
         self.table.copy_(table.view_as(self.table))
 
@@ -94,6 +95,15 @@ class Calibrated(FittedSelector):
     def macs(self, conv: nn.Conv2d, x: Compact) -> int:
         per_table = conv.in_channels * self.grid**2 + conv.out_channels
         return 0 if self.core == 1 else x.data.numel() + len(x.data) * self.tables * per_table
+
+
+def means_by_products(x: Tensor, grid: int) -> Tensor:
+    """Adaptive average pooling, which MPS has only for sizes that the grid divides."""
+    rows, columns = (
+        F.adaptive_avg_pool1d(torch.eye(size, dtype=torch.float32, device="cpu"), grid).to(x)
+        for size in x.shape[2:]
+    )
+    return rows.T @ x @ columns
 
 
 def _predictive_directions(x: Tensor, y: Tensor, rank: int) -> tuple[Tensor, Tensor]:

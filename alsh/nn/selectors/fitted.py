@@ -37,6 +37,14 @@ class FittedSelector(Selector):
         self.require_fitted()
         return top_filters(self.scores(conv, x), budget(self.keep, conv.out_channels))
 
+    def fixed_scores(self, conv: nn.Conv2d) -> tuple[Tensor, int]:
+        if torch.compiler.is_exporting():  # values are not known yet
+            torch._assert_async(self.fitted, "the selector has seen no data")
+        else:
+            self.require_fitted()
+        blank = Compact.full(conv.weight.new_zeros(1, conv.in_channels, 1, 1))
+        return self.scores(conv, blank)[0], budget(self.keep, conv.out_channels)
+
     def require_fitted(self) -> None:
         if not self.fitted:
             raise RuntimeError(
