@@ -1,7 +1,10 @@
 // Only this file's kernels use AVX2, and they run only on a CPU that has it.
-#include "engine.hpp"
+#include "program.hpp"
 
 #ifdef __x86_64__
+#include <immintrin.h>
+
+#define ALSH_AVX2
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
 #else
@@ -10,7 +13,7 @@
 
 namespace alsh {
 namespace {
-constexpr int W = 8, kBlockVectors = 3, kAccumulators = 12;
+constexpr int W = 8, kBlockVectors = 3, kAccumulators = 12, kPanelVectors = 2, kSparseVectors = 12;
 #include "kernels.hpp"
 }  // namespace
 const Kernels kAvx2 = ALSH_KERNELS("avx2");

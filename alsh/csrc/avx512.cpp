@@ -1,7 +1,10 @@
 // Only this file's kernels use AVX-512, and they run only on a CPU that has it.
-#include "engine.hpp"
+#include "program.hpp"
 
 #ifdef __x86_64__
+#include <immintrin.h>
+
+#define ALSH_AVX512
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"))), apply_to = function)
 #else
@@ -10,7 +13,7 @@
 
 namespace alsh {
 namespace {
-constexpr int W = 16, kBlockVectors = 4, kAccumulators = 24;
+constexpr int W = 16, kBlockVectors = 4, kAccumulators = 24, kPanelVectors = 4, kSparseVectors = 8;
 #include "kernels.hpp"
 }  // namespace
 const Kernels kAvx512 = ALSH_KERNELS("avx512");

@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <initializer_list>
 #include <utility>
 
 namespace alsh {
@@ -57,6 +58,9 @@ constexpr Size kWinogradPoints = 36;
 constexpr Size kWidestVector = 16;
 constexpr Size kPatchGroup = 8;
 
+struct Step;  // these two are in program.hpp
+struct Share;
+
 // The dispatch table: kernels.hpp fills one for each instruction set.
 struct Kernels {
     const char* name;
@@ -68,6 +72,7 @@ struct Kernels {
     void (*project)(const float* const* pixels, const IndexList& channels, Size image,
                     const float* planes, Size stride, float* sums);
     void (*hadamard)(const float* from, float* to, Size size, float scale);
+    void (*run_step)(const Step&, const Share&);
 };
 
 extern const Kernels kPortable, kAvx2, kAvx512;

@@ -1,11 +1,39 @@
-// Every kernel, for the W, kBlockVectors and kAccumulators that the including file has set.
+// Every kernel, for the vector width W and the register counts that the including file has set.
 
 #include "vectors.hpp"
 
 #include "product.hpp"
 
 #include "direct.hpp"
+#include "winograd_matrices.hpp"
 #include "winograd.hpp"
+
+#include "lanes.hpp"
+
+#include "activation.hpp"
+#include "panel_product.hpp"
+#include "sharing.hpp"
+
+#include "step_pool.hpp"
+
+#include "step_channels.hpp"
+#include "step_direct.hpp"
+#include "step_sparse.hpp"
+#include "step_winograd.hpp"
+
+void run_step(const Step& step, const Share& share) {
+    switch (step.kind) {
+        case Kind::direct: return direct_step(step, share);
+        case Kind::sparse: return sparse_step(step, share);
+        case Kind::winograd: return winograd_step(step, share);
+        case Kind::depthwise: return depthwise_step(step, share);
+        case Kind::max_pool: return max_pool_step(step, share);
+        case Kind::mean_pool:
+        case Kind::adaptive_pool: return mean_pool_step(step, share);
+        case Kind::map: return map_step(step, share);
+        case Kind::copy: return copy_step(step, share);
+    }
+}
 
 void max_into(float* to, const float* from, Size count) {
     Size i = 0;
@@ -79,4 +107,4 @@ void hadamard(const float* from, float* to, Size size, float scale) {
 }
 
 #define ALSH_KERNELS(name) \
-    {name, W, kBlockVectors, winograd, direct, max_into, add_rows, project, hadamard}
+    {name, W, kBlockVectors, winograd, direct, max_into, add_rows, project, hadamard, run_step}

@@ -1,41 +1,8 @@
 // The Python module alsh._native, on the stable ABI: it checks arguments, then drops the GIL.
-#include "arrays.hpp"
+#include "binding.hpp"
 
 namespace alsh {
 namespace {
-
-const Kernels& kernels_named(const char* name) {
-    for (auto kernels = supported_kernels(); *kernels; ++kernels)
-        if (std::strcmp((*kernels)->name, name) == 0) return **kernels;
-    throw std::invalid_argument(std::string("this CPU cannot run the form ") + name);
-}
-
-template <class Work>
-PyObject* without_gil(int threads, const Work& work) {
-    require(threads >= 1 && threads <= 4096, "threads", "must be from 1 to 4096");
-    PyThreadState* state = PyEval_SaveThread();
-    bool done = false;
-    try {
-        done = work();
-    } catch (const std::bad_alloc&) {  // raised below, once the GIL is back
-    }
-    PyEval_RestoreThread(state);
-    if (!done) throw std::bad_alloc();
-    Py_RETURN_NONE;
-}
-
-Window window_from(PyObject* tuple) {
-    Window w;
-    const bool parsed =
-        PyTuple_Check(tuple) &&
-        PyArg_ParseTuple(tuple, "nnnnnnnn", &w.height, &w.width, &w.stride_y, &w.stride_x,
-                         &w.dilation_y, &w.dilation_x, &w.pad_top, &w.pad_left);
-    require(parsed, "window", "must be a tuple of eight integers");
-    for (Size value : {w.height, w.width, w.stride_y, w.stride_x, w.dilation_y, w.dilation_x,
-                       w.pad_top + 1, w.pad_left + 1})
-        require(value >= 1 && value <= kLargestSetting, "window", "holds a value out of range");
-    return w;
-}
 
 PyObject* py_convolve(PyObject* args) {
     const char* form;
@@ -177,6 +144,9 @@ PyObject* raising(PyObject*, PyObject* args) {
 
 PyMethodDef methods[] = {
     {"convolve", raising<py_convolve>, METH_VARARGS, nullptr},
+    {"convolve_active", raising<py_convolve_active>, METH_VARARGS, nullptr},
+    {"compile", raising<py_compile>, METH_VARARGS, nullptr},
+    {"run", raising<py_run>, METH_VARARGS, nullptr},
     {"max_pool", raising<py_max_pool>, METH_VARARGS, nullptr},
     {"select_calibrated", raising<py_select_calibrated>, METH_VARARGS, nullptr},
     {"count_votes", raising<py_count_votes>, METH_VARARGS, nullptr},

@@ -1,23 +1,21 @@
-// Winograd F(4x4, 3x3): 36 products give 16 outputs, where the direct form needs 144.
+// Winograd F(4x4, 3x3) with vectors over tiles, for active sets: 36 products give 16 outputs.
 
 ALSH_INLINE void transform_input(const Vec* d, Size in, Vec* to, Size out) {
-    const Vec d0 = d[0], d1 = d[in], d2 = d[2 * in], d3 = d[3 * in], d4 = d[4 * in], d5 = d[5 * in];
-    const Vec a = d4 - 4 * d2, b = d3 - 4 * d1, c = d4 - d2, e = d3 - d1;
-    to[0] = 4 * d0 - 5 * d2 + d4;
-    to[out] = a + b;
-    to[2 * out] = a - b;
-    to[3 * out] = c + 2 * e;
-    to[4 * out] = c - 2 * e;
-    to[5 * out] = 4 * d1 - 5 * d3 + d5;
+    Vec line[6], result[6];
+    ALSH_UNROLL
+    for (int i = 0; i < 6; ++i) line[i] = d[i * in];
+    to_points<6>(line, result);
+    ALSH_UNROLL
+    for (int i = 0; i < 6; ++i) to[i * out] = result[i];
 }
 
 ALSH_INLINE void transform_output(const Vec* m, Size in, Vec* to, Size out) {
-    const Vec a = m[in] + m[2 * in], b = m[in] - m[2 * in];
-    const Vec c = m[3 * in] + m[4 * in], d = m[3 * in] - m[4 * in];
-    to[0] = m[0] + a + c;
-    to[out] = b + 2 * d;
-    to[2 * out] = a + 4 * c;
-    to[3 * out] = b + 8 * d + m[5 * in];
+    Vec line[6], result[4];
+    ALSH_UNROLL
+    for (int i = 0; i < 6; ++i) line[i] = m[i * in];
+    from_points<6, 4>(line, result);
+    ALSH_UNROLL
+    for (int i = 0; i < 4; ++i) to[i * out] = result[i];
 }
 
 // One vector of tiles into the panel, which is (36, channels, vectors).

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from alsh import _extension
 from alsh._checks import check_choice
-from alsh.inference.native_kernel import NativeKernel
+from alsh.inference.native_kernel import NativeKernel, usual_choice
 from alsh.inference.stage import Epilogue, Kernel
 from alsh.inference.torch_kernel import TorchKernel
 
@@ -38,7 +38,7 @@ def kernel_maker(backend: str, example: Tensor) -> MakeKernel:
                 f"{conv.weight.device}; use backend='torch'"
             )
         if backend != "torch" and suits and _extension.native is not None:
-            return NativeKernel(conv, epilogue, size)
+            return NativeKernel(conv, epilogue, usual_choice(conv, *size))
         return TorchKernel(conv, epilogue)
 
     return make

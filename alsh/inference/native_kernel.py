@@ -10,23 +10,24 @@ from torch import Tensor, nn
 from torch.nn.modules.utils import _pair
 
 from alsh import _extension
+from alsh.inference.engine.candidates import Kernel, lanes
+from alsh.inference.engine.packing import filter_transform
 from alsh.inference.native_selection import native_selector, pixels_of, rows_of
 from alsh.inference.stage import Epilogue, without_products
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d
 from alsh.nn.geometry import edge_padding, output_size, pad
 
-# G of Winograd F(4, 3) at the points 0, 1, -1, 2, -2 and infinity, times 24.
-_WINOGRAD_FILTER = [[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]
+_DIRECT, _WINOGRAD = Kernel("direct"), Kernel("winograd", 6)
 
 
 class NativeKernel:
     name = "native"
 
-    def __init__(self, conv: nn.Conv2d, epilogue: Epilogue, size: tuple[int, ...]) -> None:
-        self.epilogue = epilogue
-        self.winograd = _winograd_pays(conv, *size)
-        self.weights = _pack(conv.weight.detach(), self.winograd)
+    def __init__(self, conv: nn.Conv2d, epilogue: Epilogue, choice: Kernel) -> None:
+        self.epilogue, self.choice = epilogue, choice
+        self.winograd = choice == _WINOGRAD
+        self.weights = _pack(conv.weight.detach(), choice)
         bias = conv.weight.new_zeros(conv.out_channels) if conv.bias is None else conv.bias
         self.bias = bias.detach().contiguous().numpy()
         left, _, top, _ = edge_padding(conv) if conv.padding_mode == "zeros" else (0, 0, 0, 0)
@@ -40,6 +41,12 @@ class NativeKernel:
         )
         self.selector = native_selector(conv) if isinstance(conv, ALSHConv2d) else None
         self._pooled_size: tuple[Any, ...] = (None, None)
+
+    @staticmethod
+    def can_run(choice: Kernel, conv: nn.Conv2d) -> bool:
+        if choice == _WINOGRAD:
+            return (conv.kernel_size, conv.stride, conv.dilation) == ((3, 3), (1, 1), (1, 1))
+        return choice == _DIRECT or (choice.kind == "sparse" and conv.dilation[1] == 1)
 
     def select(self, conv: ALSHConv2d, x: Compact) -> Tensor:
         chosen = self.selector(conv, x) if self.selector and x.data.numel() else None
@@ -68,6 +75,11 @@ class NativeKernel:
         return torch.from_numpy(out.transpose(0, 3, 1, 2))
 
     def _run(self, images: Any, channels: Any, total: int, filters: Any, out: Any) -> None:
+        if self.choice.kind == "sparse":
+            arrays = (images, channels, self.weights, self.bias, filters, out)
+            sweep = (self.choice.panel, self.choice.block)
+            _extension.call("convolve_active", *arrays, self.window, *sweep, self.epilogue.relu)
+            return
         flags = (self.winograd, self.epilogue.relu, self.fused_pool)
         _extension.call(
             "convolve",
@@ -95,18 +107,18 @@ def _window_of(pool: nn.MaxPool2d) -> tuple[int, ...]:
     return tuple(value for part in parts for value in (_pair(part) * 2)[:2])
 
 
-def _winograd_pays(conv: nn.Conv2d, height: int, width: int) -> bool:
-    """On a small map its few tiles leave most of each vector empty."""
-    if (conv.kernel_size, conv.stride, conv.dilation) != ((3, 3), (1, 1), (1, 1)):
-        return False
-    lanes = _extension.FORMS[_extension.form()]
+def usual_choice(conv: nn.Conv2d, height: int, width: int) -> Kernel:
+    """On a small map, Winograd's few tiles leave most of each vector empty."""
     tiles = math.ceil(height / 4) * math.ceil(width / 4)
-    return 36 * math.ceil(tiles / lanes) < 9 * math.ceil(height * width / lanes)
+    pays = 36 * math.ceil(tiles / lanes()) < 9 * math.ceil(height * width / lanes())
+    return _WINOGRAD if pays and NativeKernel.can_run(_WINOGRAD, conv) else _DIRECT
 
 
-def _pack(weight: Tensor, winograd: bool) -> NDArray[np.float32]:
-    if winograd:
-        g = torch.tensor(_WINOGRAD_FILTER, dtype=torch.float64) / 24
+def _pack(weight: Tensor, choice: Kernel) -> NDArray[np.float32]:
+    if choice.kind == "sparse":
+        return np.ascontiguousarray(weight.permute(2, 3, 1, 0).numpy())
+    if choice == _WINOGRAD:
+        g = filter_transform(6, 3)
         rows = (torch.kron(g, g).float() @ weight.flatten(2).flatten(0, 1).T).unflatten(
             1, weight.shape[:2]
         )

@@ -5,15 +5,20 @@ from typing import Any
 
 from torch import fx, nn
 
+from alsh import _extension
 from alsh._ambient import preparing
 from alsh._checks import some_of
 from alsh.inference.backends import BackendError, MakeKernel, kernel_maker
+from alsh.inference.engine.grouping import install_regions
+from alsh.inference.engine.region import Region
+from alsh.inference.kernel_choices import Pins, read_pins
 from alsh.inference.linear import CompactLinear
 from alsh.inference.mutation import annotate, purify
 from alsh.inference.optimized import CallForm, Optimized
 from alsh.inference.parts import Part, alone, has_work, install_parts, opaque_modules
 from alsh.inference.rewrite import Rewriter
 from alsh.inference.shrink import has_fixed_filters, shrink
+from alsh.inference.tuning import choose_and_check
 from alsh.nn.calls import Call
 from alsh.nn.checking import Check, first_line, passing_subset
 from alsh.nn.copying import bake_weights, copy_model, twin
@@ -29,12 +34,22 @@ from alsh.nn.tracing import (
 )
 
 
-def optimize(model: nn.Module, example_input: Any, backend: str = "auto") -> Optimized:
+def optimize(
+    model: nn.Module,
+    example_input: Any,
+    backend: str = "auto",
+    *,
+    kernels: Pins | None = None,
+    skip_zeros: bool = True,
+) -> Optimized:
     """An inference-only copy of a converted or plain model, with the outputs of `model.eval()`.
 
     `example_input` is a tensor, a list, a tuple of arguments or a dict of keywords. Later inputs
     may differ from it in batch size, and in image size if the model allows that. `backend` is
     "native", "torch", or "auto" for native wherever it can run.
+
+    Each layer's kernel is chosen by timing, unless `kernels` pins it: pass an earlier result's
+    `kernels`, or their file. Without `skip_zeros`, no kernel's time depends on the input's values.
 
     The result is compared with `model` on the example and on drawn inputs. Where they differ, only
     the largest parts that agree are optimized, and a warning says why.
@@ -47,13 +62,16 @@ def optimize(model: nn.Module, example_input: Any, backend: str = "auto") -> Opt
     first = example.tensors()[0]
     if first.is_meta:
         raise ValueError("optimize runs the model, so it needs real weights and a real example")
-    compiler = _Compiler(kernel_maker(backend, first))
+    pins = read_pins(kernels)
+    native = backend != "torch" and _extension.native is not None
+    compiler = _Compiler(kernel_maker(backend, first), native)
     with preparing(first.device):
         reference.eval()
         check = Check(reference, example)
         fast, reasons = _largest_match(copy_model(reference), example, check, compiler)
         if fast is None:
             fast = Optimized(copy_model(reference).requires_grad_(False), None, {})
+        choose_and_check(fast, example, check, pins, skip_zeros)
     fast.input_dtype = first.dtype if first.is_floating_point() else None
     _report(fast, model, reasons)
     return fast
@@ -70,12 +88,13 @@ def prepared_graph(model: nn.Module, example: Call) -> fx.GraphModule:
 
 
 def _run_passes(
-    model: nn.Module, example: Call, make_kernel: MakeKernel, prefix: str
+    model: nn.Module, example: Call, make_kernel: MakeKernel, prefix: str, native: bool
 ) -> tuple[fx.GraphModule, dict[str, str]]:
     """No pass may change a layer of `model`, which is the fall-back: edit a `twin` of it."""
     root = prepared_graph(model, example)
+    notes = install_regions(root, prefix) if native else {}
     rewriter = Rewriter(root, make_kernel, prefix)
-    return rewriter.run(), rewriter.notes
+    return rewriter.run(), notes | rewriter.notes
 
 
 def _repair_layers(root: fx.GraphModule) -> None:
@@ -90,8 +109,8 @@ def _repair_layers(root: fx.GraphModule) -> None:
 
 
 class _Compiler:
-    def __init__(self, make_kernel: MakeKernel) -> None:
-        self.make_kernel = make_kernel
+    def __init__(self, make_kernel: MakeKernel, native: bool) -> None:
+        self.make_kernel, self.native = make_kernel, native
         self.notes: dict[str, dict[str, str]] = {}  # of each graph, by its module's name
 
     def graph(self, module: nn.Module, name: str, example: Call) -> tuple[fx.GraphModule, CallForm]:
@@ -99,7 +118,9 @@ class _Compiler:
         form = CallForm(module.forward, example)
         module, example, prefix = _as_traced(module, name, example.bound(form.signature))
         try:
-            graph, self.notes[name] = _run_passes(module, example, self.make_kernel, prefix)
+            graph, self.notes[name] = _run_passes(
+                module, example, self.make_kernel, prefix, self.native
+            )
         except (UntraceableError, BackendError):
             raise
         except Exception as error:  # the user's code runs here
@@ -183,6 +204,12 @@ def _is_kernel(module: nn.Module) -> bool:
     return ours and not isinstance(module, (Optimized, Part))
 
 
+def _is_only_linear(kernel: nn.Module) -> bool:
+    if isinstance(kernel, Region):
+        return all(layer.linear for layer in kernel.convolutions)
+    return isinstance(kernel, CompactLinear)
+
+
 def _report(fast: Optimized, model: nn.Module, reasons: dict[str, str]) -> None:
     kind, sentences = type(model).__name__, []
     if reasons:
@@ -199,7 +226,7 @@ def _report(fast: Optimized, model: nn.Module, reasons: dict[str, str]) -> None:
         )
     kernels = [module for module in fast.modules() if _is_kernel(module)]
     if any(isinstance(module, nn.Conv2d) for module in model.modules()):
-        kernels = [module for module in kernels if not isinstance(module, CompactLinear)]
+        kernels = [module for module in kernels if not _is_only_linear(module)]
     if not kernels:
         why = "" if has_work(model) else ": it has no plain, ungrouped Conv2d"
         sentences.append(f"No convolution of {kind} was optimized{why}.")

@@ -86,7 +86,7 @@ def install_parts(
         inner: list[nn.Module] = []
         for module in pending:
             call, name = calls.get(module), names[module]
-            compilable = isinstance(module, nn.Conv2d) or not is_layer(module)
+            compilable = not why_unsupported(module) or not is_layer(module)
             if call is None or not call.tensors() or not compilable:
                 inner += module.children()
                 continue

@@ -148,7 +148,8 @@ def _measure_gains(
     with _watching(model, layers, scale_channels), torch.enable_grad():
         for x in batches:
             seen.clear()
-            with allow_mutation_on_saved_tensors():  # code written for inference may need this
+            # Code written for inference may change what autograd has saved.
+            with allow_mutation_on_saved_tensors(), _needing_gradients():
                 probe = _random_probe(_run(model, x), generator)
                 gates = [gate for _, gate, _ in seen]
                 effects = torch.autograd.grad(probe, gates, materialize_grads=True) if seen else ()
@@ -165,6 +166,18 @@ def _measure_gains(
             gains = (effect / (strengths + 1e-6 * strengths.mean() + 1e-30)).sqrt()
             _selector(layer).gains.copy_(gains / gains.max())
     return calls
+
+
+@contextmanager
+def _needing_gradients() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "automatic differentiation" not in str(error):
+            raise
+        raise ValueError(
+            f"calibration needs gradients, which this model's forward does not allow: {error}"
+        ) from error
 
 
 def _random_probe(output: Any, generator: torch.Generator) -> Tensor:

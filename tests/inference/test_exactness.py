@@ -6,6 +6,7 @@ import types
 import warnings
 from collections import OrderedDict
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 import torch
@@ -17,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 import alsh
 from alsh.inference import optimize as optimizing
+from alsh.inference.engine.region import Region
 from alsh.inference.mutation import is_pinned
 from alsh.inference.stage import Stage
 from alsh.nn.calls import Call
@@ -47,6 +49,7 @@ def images(count, side=8):
     return torch.randn(count, 3, side, side)
 
 
+@torch.no_grad()
 def assert_same_function(made, model):
     for x in (images(1), images(3), images(2, 12)):
         mine, theirs = x.clone(), x.clone()
@@ -156,6 +159,7 @@ WHOLE = [
     read_between_conv_and_norm,
     weights_read,
     lambda m, x: m.linear(F.adaptive_avg_pool2d(m.a(x), 1).squeeze()),
+    lambda m, x: m.b(m.a(x).squeeze(0)),
     lambda m, x: m.norm(m.b(m.norm(m.a(x)))),
     lambda m, x: m.norm(m.a(x)) - m.norm(m.a(x.flip(3))),
     lambda m, x: m.b(input=m.norm(input=m.a(input=x))),
@@ -208,7 +212,6 @@ IN_PARTS = [
     padding_for_each_call,
     lambda m, x: m.b(m.a(x) if isinstance(x, torch.Tensor) else -m.a(x)),
     lambda m, x: m.b(m.a(x).squeeze(0)) if len(x) else x,
-    lambda m, x: m.b(m.a(x).squeeze(0)),
     lambda m, x: m.a(x) * (m.a.out_channels if len(x) > 1 else type(m.a).__name__.count("v")),
 ]
 
@@ -219,7 +222,7 @@ def test_optimize_gives_the_same_function(forward):
         before, names = copy.deepcopy(model.state_dict()), set(vars(model))
         fast, whole = optimized(model, torch.zeros(1, 3, 8, 8))
         assert whole == (forward in WHOLE), fast.notes
-        assert any(isinstance(module, Stage) for module in fast.modules())
+        assert any(isinstance(module, (Stage, Region)) for module in fast.modules())
         assert same_state(model.state_dict(), before) and set(vars(model)) == names
         assert (model.calls, model.seen) == (0, [])
         assert_same_function(fast, model)
@@ -227,8 +230,13 @@ def test_optimize_gives_the_same_function(forward):
 
 @pytest.mark.parametrize("forward", WHOLE + IN_PARTS)
 def test_folding_and_keeping_every_filter_give_the_same_function(forward):
-    model = model_of(forward)
-    calibrated = alsh.convert(model, "calibrated", keep=1.0, calibration=[images(1), images(3)])
+    model, batches = model_of(forward), [images(1), images(3)]
+    if forward is written_by_out:
+        with pytest.raises(ValueError, match="calibration needs gradients"):
+            alsh.convert(model, "calibrated", calibration=batches)
+        calibrated = alsh.convert(model, "l1", keep=1.0)
+    else:
+        calibrated = alsh.convert(model, "calibrated", keep=1.0, calibration=batches)
     for made in (alsh.fold_batchnorm(model), alsh.fold_batchnorm(model, images(1)), calibrated):
         assert not any(isinstance(x, fx.Proxy) for x in tree_leaves(vars(made)))
         assert_same_function(made, copy.deepcopy(model))
@@ -247,8 +255,13 @@ def test_in_place_work_becomes_pure_or_is_pinned():
             for forward in (residual, written_through_a_slice)
         )
     assert not any(map(is_pinned, pure.graph.nodes))
+    pure.recompile()
     assert not any(text in pure.code for text in ("+=", "mul_(", "inplace = True"))
-    assert not any(getattr(module, "inplace", False) for module in pure._modules.values() if module is not pure.relu)
+    assert not any(
+        getattr(module, "inplace", False)
+        for module in pure._modules.values()
+        if module is not pure.relu
+    )
     assert [n.target for n in pinned.graph.find_nodes(op="call_module") if is_pinned(n)] == ["b"]
 
 
@@ -320,7 +333,7 @@ def test_a_model_that_was_edited(edit):
     expected = model(x).detach()
     for backend in BACKENDS:
         fast, _ = optimized(model, x, backend)
-        assert any(isinstance(module, Stage) for module in fast.modules())
+        assert any(isinstance(module, (Stage, Region)) for module in fast.modules())
         assert_same_function(fast, model)
     assert_same_function(alsh.fold_batchnorm(model), model)
     assert_same_function(alsh.convert(model, "vote", keep=1.0), model)
@@ -335,7 +348,7 @@ def test_a_layer_that_is_edited_after_conversion():
     model[3].padding, model[3].dilation, model[3].stride = 2, 2, 2
     assert_same_function(alsh.optimize(model, images(1)), model)
     sliced(model)
-    with pytest.raises(ValueError, match="edit layers before alsh.convert"):
+    with pytest.raises(ValueError, match=r"edit layers before alsh\.convert"):
         model(images(1))
 
 
@@ -407,7 +420,9 @@ def test_random_numbers_stay_random_and_the_generator_is_left_alone():
 
 @pytest.mark.parametrize("selector", [None, "thesis", "calibrated"])
 @pytest.mark.parametrize(
-    "fault", [lambda x: x * 1.01, lambda x: x if len(x) == 1 else x.roll(1, 0)], ids=["scale", "batch"]
+    "fault",
+    [lambda x: x * 1.01, lambda x: x if len(x) == 1 else x.roll(1, 0)],
+    ids=["scale", "batch"],
 )
 def test_a_faulty_kernel_is_caught_and_the_rest_is_kept(monkeypatch, selector, fault):
     model, forward = chain(), Stage.forward
@@ -479,8 +494,10 @@ def test_ambient_settings_change_nothing(ambient, selector):
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
 
 
-def test_reduced_float32_precision_is_set_aside_and_put_back(monkeypatch):
-    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
+def test_reduced_float32_precision_is_set_aside_and_put_back(request):
+    switch = torch.backends.mkldnn.matmul
+    request.addfinalizer(partial(setattr, switch, "fp32_precision", switch.fp32_precision))
+    switch.fp32_precision = "bf16"
     conv, x = nn.Conv2d(32, 32, 3), torch.randn(1, 32, 18, 18)
     assert_near(alsh.optimize(conv, x)(x), conv(x), 1e-4)
     assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
@@ -512,4 +529,4 @@ def test_summary_counts_what_a_subclass_runs():
 
 def test_a_model_with_nothing_to_optimize_says_so():
     with pytest.warns(UserWarning, match="No convolution .* no plain, ungrouped Conv2d"):
-        alsh.optimize(nn.Conv2d(3, 3, 3, groups=3), images(1))
+        alsh.optimize(nn.Conv2d(3, 3, 3, groups=3), images(1), "torch")

@@ -53,7 +53,7 @@ def test_everything_else_is_refused_with_a_way_out(recorder):
     x, hashed = images(), converted("vote")
     sparse = nn.Sequential(nn.Flatten(), alsh.LSHLinear(192, 16)).eval()
     for model in (hashed, alsh.optimize(hashed, x), alsh.optimize(Net(), x), sparse):
-        with pytest.raises(RuntimeError, match="'fixed' or 'l1' selector|a plain Linear"):
+        with pytest.raises(RuntimeError, match=r"'fixed' or 'l1' selector|a plain Linear"):
             RECORDERS[recorder](model, x)
 
 
@@ -97,5 +97,5 @@ def test_onnx_holds_a_plainly_smaller_network(dynamo, tmp_path):
     shapes = [tuple(weight.dims) for weight in onnx.load(path).graph.initializer]
     assert {s for s in shapes if len(s) == 4} == {(4, 3, 3, 3), (4, 4, 3, 3), (4, 8, 1, 1)}
     assert [sorted(s) for s in shapes if len(s) == 2] == [[4, 16]]
-    with pytest.raises(Exception, match="'fixed' or 'l1' selector"):
+    with pytest.raises(Exception, match=r"'fixed' or 'l1' selector"):
         torch.onnx.export(converted("vote"), (images(),), path, dynamo=dynamo)

@@ -19,11 +19,6 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-@pytest.fixture(params=list(_extension.FORMS) or ["portable"])
-def form(request, monkeypatch):
-    monkeypatch.setenv("ALSH_NATIVE_FORM", request.param)
-
-
 def random_stack(rng):
     layers, channels = [], rng.choice([1, 3, 17])
     for _ in range(2):
@@ -90,7 +85,8 @@ def test_native_equals_torch_over_odd_sizes(form, seed):
 )
 def test_real_layer_shapes(form, arguments, side, winograd):
     conv, x = nn.Conv2d(*arguments), torch.randn(1, arguments[0], side, side)
-    fast = alsh.optimize(conv, x, "native")
+    conv = alsh.convert(nn.Sequential(conv), "oracle", keep=0.75)
+    fast = alsh.optimize(conv, x, "native", skip_zeros=False)
     assert [m.kernel.winograd for m in fast.modules() if isinstance(m, Stage)] == [winograd]
     assert_near(fast(x), conv(x), 1e-4)
 
@@ -170,7 +166,9 @@ def test_other_types_are_refused_by_name():
 )
 def test_the_arm_form_is_right_and_uses_neon(tmp_path):
     sources = ROOT / "alsh/csrc"
-    files = [sources / name for name in ("portable.cpp", "convolve.cpp", "hashing.cpp")]
+    files = [
+        sources / name for name in ("portable.cpp", "convolve.cpp", "hashing.cpp", "program.cpp")
+    ]
     flags = ["-std=c++17", "-O2", "-ffp-contract=fast", "-static", f"-I{sources}"]
     program = tmp_path / "check"
     subprocess.run(

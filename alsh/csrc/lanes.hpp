@@ -1,0 +1,112 @@
+// What each instruction set does in its own way: partial vectors, and squeezing out zeros.
+
+#if defined(ALSH_AVX512)
+
+ALSH_INLINE Vec load_some(const float* from, Size count) {
+    return _mm512_maskz_loadu_ps(__mmask16((1u << count) - 1), from);
+}
+
+ALSH_INLINE void store_some(float* to, Vec v, Size count) {
+    _mm512_mask_storeu_ps(to, __mmask16((1u << count) - 1), v);
+}
+
+// Writes whole vectors, with the lanes that are not zero first, and returns their number.
+ALSH_INLINE Size squeeze(Vec v, Lanes places, float* values, std::int32_t* offsets) {
+    const __mmask16 kept = _mm512_cmp_ps_mask(v, Vec{}, _CMP_NEQ_UQ);
+    // Merging into the source avoids a false dependence that the zeroing form has on Zen 4.
+    _mm512_storeu_ps(values, _mm512_mask_compress_ps(v, kept, v));
+    _mm512_storeu_si512(offsets, _mm512_mask_compress_epi32(__m512i(places), kept, __m512i(places)));
+    return __builtin_popcount(kept);
+}
+
+#elif defined(ALSH_AVX2)
+
+ALSH_INLINE __m256i first_lanes(Size count) { return __m256i(Lanes{0, 1, 2, 3, 4, 5, 6, 7} < int(count)); }
+
+ALSH_INLINE Vec load_some(const float* from, Size count) { return _mm256_maskload_ps(from, first_lanes(count)); }
+
+ALSH_INLINE void store_some(float* to, Vec v, Size count) {  // masked stores are slow on AMD
+    ALSH_UNROLL
+    for (int i = 0; i < W; ++i)
+        if (i < count) to[i] = v[i];
+}
+
+struct SetBits {
+    std::uint8_t places[256][8] = {};
+
+    constexpr SetBits() {
+        for (int mask = 0; mask < 256; ++mask)
+            for (int bit = 0, found = 0; bit < 8; ++bit)
+                if (mask >> bit & 1) places[mask][found++] = bit;
+    }
+};
+
+ALSH_INLINE Size squeeze(Vec v, Lanes places, float* values, std::int32_t* offsets) {
+    static constexpr SetBits kSetBits;
+    const int kept = _mm256_movemask_ps(_mm256_cmp_ps(v, Vec{}, _CMP_NEQ_UQ));
+    const __m256i order =
+        _mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(kSetBits.places[kept])));
+    _mm256_storeu_ps(values, _mm256_permutevar8x32_ps(v, order));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(offsets), _mm256_permutevar8x32_epi32(__m256i(places), order));
+    return __builtin_popcount(kept);
+}
+
+#else
+
+ALSH_INLINE Vec load_some(const float* from, Size count) {
+    Vec v = {};
+    ALSH_UNROLL
+    for (int i = 0; i < W; ++i)
+        if (i < count) v[i] = from[i];
+    return v;
+}
+
+ALSH_INLINE void store_some(float* to, Vec v, Size count) {
+    ALSH_UNROLL
+    for (int i = 0; i < W; ++i)
+        if (i < count) to[i] = v[i];
+}
+
+ALSH_INLINE Size squeeze(Vec v, Lanes places, float* values, std::int32_t* offsets) {
+    Size found = 0;
+    ALSH_UNROLL
+    for (int i = 0; i < W; ++i) {
+        values[found] = v[i];
+        offsets[found] = places[i];
+        found += v[i] != 0;
+    }
+    return found;
+}
+
+#endif
+
+// `count` may exceed the vector's width.
+ALSH_INLINE Vec load_up_to(const float* from, Size count) {
+    return __builtin_expect(count >= W, 1) ? load(from) : load_some(from, count);
+}
+
+ALSH_INLINE void store_up_to(float* to, Vec v, Size count) {
+    __builtin_expect(count >= W, 1) ? store(to, v) : store_some(to, v, count);
+}
+
+ALSH_INLINE Vec splat(float value) { return value - Vec{}; }
+ALSH_INLINE Size greater(Size a, Size b) { return a > b ? a : b; }
+ALSH_INLINE Size parts_of(Size count, Size part) { return (count + part - 1) / part; }
+ALSH_INLINE Size whole_vectors(Size count) { return parts_of(count, kWidestVector) * kWidestVector; }
+
+template <class T>
+T* scratch(Slot slot, Size count) {
+    return static_cast<T*>(scratch_bytes(slot, count * sizeof(T)));
+}
+
+// Stands in for each pixel of the padding.
+const float* zero_pixel(Size channels) {
+    float* zeros = scratch<float>(Slot::zeros, channels);
+    std::memset(zeros, 0, channels * sizeof(float));
+    return zeros;
+}
+
+ALSH_INLINE const float* pixel_or(const View& x, Size image, Size y, Size column, const float* zeros) {
+    const bool inside = y >= 0 && y < x.height && column >= 0 && column < x.width;
+    return inside ? x.pixel(image, y, column) : zeros;
+}

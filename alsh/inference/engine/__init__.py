@@ -1,0 +1,1 @@
+"""Whole stretches of a model as native programs: one layout, fused steps, measured kernels."""

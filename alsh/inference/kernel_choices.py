@@ -1,0 +1,55 @@
+"""Which kernel runs each layer: what `optimize` measured, and can be given again."""
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+
+from alsh._files import replacing
+from alsh.inference.engine.candidates import Kernel
+
+_KIND, _VERSION = "alsh kernels", 1
+
+Pins = Mapping[str, str] | str | PathLike[str]
+
+
+class KernelChoices(dict[str, str]):
+    """By layer name. A layer's second call is `name#2`."""
+
+    def __str__(self) -> str:
+        width = max(map(len, self), default=0)
+        return "\n".join(f"{name:{width}}  {kernel}" for name, kernel in self.items())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        content = {"kind": _KIND, "format_version": _VERSION, "kernels": self}
+        with replacing(Path(path)) as file:
+            file.write(json.dumps(content, indent=2).encode() + b"\n")
+
+
+def read_pins(pins: Pins | None) -> dict[str, Kernel]:
+    if isinstance(pins, (str, PathLike)):
+        pins = _load(Path(pins))
+    if not isinstance(pins, Mapping | None):
+        raise TypeError(
+            f"kernels must be a model's kernels, or their file, not {type(pins).__name__}"
+        )
+    return {layer: Kernel.named(name) for layer, name in (pins or {}).items()}
+
+
+def _load(path: Path) -> dict[str, str]:
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged, or is not a file of kernels: {error}") from error
+    fields = content if isinstance(content, dict) else {}
+    version, kernels = fields.get("format_version"), fields.get("kernels")
+    if fields.get("kind") != _KIND or not isinstance(version, int):
+        raise ValueError(f"{path} is not a file of kernels; write one with fast.kernels.save(path)")
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {_VERSION}. "
+            "Upgrade alsh."
+        )
+    if not isinstance(kernels, dict):
+        raise ValueError(f"{path} is damaged: it lists no kernels")
+    return kernels

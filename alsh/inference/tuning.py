@@ -1,0 +1,138 @@
+"""Gives each layer of an optimized model its kernel: a pinned one, or the fastest that is timed."""
+
+import math
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from torch import Tensor, nn
+
+from alsh.inference.engine import candidates
+from alsh.inference.engine.candidates import Kernel
+from alsh.inference.engine.ops import Conv
+from alsh.inference.engine.region import Region
+from alsh.inference.engine.tuning import choose_kernels
+from alsh.inference.kernel_choices import KernelChoices
+from alsh.inference.native_kernel import NativeKernel
+from alsh.inference.optimized import Optimized
+from alsh.inference.probe import like_a_photo
+from alsh.inference.stage import Stage
+from alsh.nn.calls import Call
+from alsh.nn.checking import Check
+from alsh.nn.compact import Compact
+from alsh.nn.state import leaving_no_trace
+
+_WORTH_TIMING = 10**7  # a stage's multiply-adds with every filter
+_DENSEST = 0.5  # with more non-zeros than this, gathering a stage's weights cannot pay
+_RUNS = 5
+
+
+def choose_and_check(
+    fast: Optimized, example: Call, check: Check, pins: Mapping[str, Kernel], skip_zeros: bool
+) -> None:
+    """`fast` has passed `check` with the plainest kernels, and returns to them if others fail it."""
+    before, regions = _choices_of(fast), [m for m in fast.modules() if isinstance(m, Region)]
+    stages = {module: module.kernel for module in fast.modules() if isinstance(module, Stage)}
+    _tune(fast, example, pins, skip_zeros)
+    if _choices_of(fast) != before and (fault := check.fault(fast)):
+        if pins:
+            raise ValueError(f"kernels: with these the model is not exact enough: {fault}")
+        warnings.warn(f"using slower kernels, because with the fastest ones {fault}", stacklevel=3)
+        for region in regions:
+            region.use_plainest()
+        for stage, kernel in stages.items():
+            stage.kernel = kernel
+    for region in regions:
+        region.settle()
+    fast.kernels = _choices_of(fast)
+
+
+def _tune(model: nn.Module, example: Call, pins: Mapping[str, Kernel], skip_zeros: bool) -> None:
+    layers = {key: (module, conv) for key, module, conv in _layers(model)}
+    _check_pins(layers, pins)
+    if not layers:
+        return
+    pinned = {(layers[key][0], getattr(layers[key][1], "output", "")): k for key, k in pins.items()}
+    waiting = {module for module, _ in layers.values()}
+    chosen: dict[Stage, NativeKernel] = {}
+
+    def choose(module: nn.Module, inputs: tuple[Any, ...]) -> None:
+        if module in waiting:
+            own = {output: kernel for (owner, output), kernel in pinned.items() if owner is module}
+            if isinstance(module, Region):
+                choose_kernels(module, inputs, own, skip_zeros)
+            elif isinstance(module, Stage):
+                chosen[module] = _stage_kernel(module, inputs[0], own.get(""), skip_zeros)
+            waiting.remove(module)
+
+    hooks = [module.register_forward_pre_hook(choose) for module in waiting]
+    try:
+        with leaving_no_trace(model, example.tensors()[0].device):
+            with suppress(Exception):  # the user's code may refuse a drawn input
+                example.clone().map(like_a_photo).on(model)
+            if waiting:
+                example.clone().on(model)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    for stage, kernel in chosen.items():
+        stage.kernel = kernel
+
+
+def _choices_of(model: nn.Module) -> KernelChoices:
+    return KernelChoices(
+        (key, str(module.kernel.choice if conv is None else module.packed[conv.output].kernel))
+        for key, module, conv in _layers(model)
+    )
+
+
+def _layers(model: nn.Module) -> Iterator[tuple[str, Any, Conv | None]]:
+    """Each native layer's key, its module, and its operation if that module is a region."""
+    calls: Counter[str] = Counter()
+    for module in model.modules():
+        found: list[tuple[str, Conv | None]] = []
+        if isinstance(module, Region):
+            found = [(conv.name, conv) for conv in module.convolutions]
+        elif isinstance(module, Stage) and isinstance(module.kernel, NativeKernel):
+            found = [(module.name, None)]
+        for name, conv in found:
+            calls[name] += 1
+            yield name if calls[name] == 1 else f"{name}#{calls[name]}", module, conv
+
+
+def _check_pins(layers: Mapping[str, tuple[Any, Conv | None]], pins: Mapping[str, Kernel]) -> None:
+    for key, kernel in pins.items():
+        if key not in layers:
+            known = ", ".join(layers) or "none"
+            raise ValueError(f"kernels names {key!r}; this model's native layers are: {known}")
+        module, conv = layers[key]
+        if not (
+            candidates.can_run(kernel, conv) if conv else NativeKernel.can_run(kernel, module.conv)
+        ):
+            raise ValueError(f"kernels: {key} cannot run as {kernel}")
+
+
+def _stage_kernel(
+    stage: Stage, given: Tensor | Compact, pin: Kernel | None, skip_zeros: bool
+) -> NativeKernel:
+    conv, first = stage.conv, stage.kernel
+    assert isinstance(first, NativeKernel)
+    if pin is not None:
+        return NativeKernel(conv, first.epilogue, pin)
+    x = Compact.full(given) if isinstance(given, Tensor) else given
+    work = conv.weight.numel() * math.prod(x.data.shape[2:]) / math.prod(conv.stride)
+    if not skip_zeros or work < _WORTH_TIMING or not conv.weight.sum().isfinite():
+        return first
+    sparse = candidates.sparse_kernels(conv.out_channels, conv.in_channels, conv.kernel_size[1])[0]
+    if not NativeKernel.can_run(sparse, conv) or not (x.data != 0).float().mean() <= _DENSEST:
+        return first
+    filters = stage.select(x)
+    least = dict.fromkeys([first, NativeKernel(conv, first.epilogue, sparse)], math.inf)
+    for kernel in list(least) * (_RUNS if len(x.data) == 1 else 2):
+        start = time.perf_counter()
+        kernel.convolve(conv, x, filters)
+        least[kernel] = min(least[kernel], time.perf_counter() - start)
+    return min(least, key=least.__getitem__)
