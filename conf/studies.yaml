@@ -9,3 +9,10 @@ studies:
   datasets: [cifar10, cifar100]
   models: [alexnet, vgg11]
   trained_timing: { batches: 9, single_images: 61 }
+  imagenet: # for the studies of real networks
+    root: null # a folder of photos; ImageNet's 1,000 class folders also give accuracy
+    # A path is imagenet for torchvision's download, a state dict's file, or null for random weights.
+    # A note is printed beside the results.
+    alexnet: { path: imagenet, note: null }
+    squeezenet1_1: { path: imagenet, note: null }
+    resnet50: { path: imagenet, note: null, original_strides: false } # true: in the 1x1, not the 3x3

@@ -67,7 +67,7 @@ def _is_a_name(word: str, command: str) -> bool:
 def _task(args: Namespace, names: list[str], source: Source) -> Task:
     if args.command in ("reproduce", "bench"):
         studies = studies_for(
-            ["bench", "runtimes"] if args.command == "bench" else names or ["thesis"]
+            ["networks", "bench", "runtimes"] if args.command == "bench" else names or ["thesis"]
         )
         from alsh.experiments.harness.runner import reproduce
 

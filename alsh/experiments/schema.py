@@ -27,6 +27,7 @@ from alsh._checks import check_choice
 from alsh.experiments.catalog import CATALOG
 from alsh.experiments.config import plain, quoted
 from alsh.experiments.errors import UserError, did_you_mean
+from alsh.experiments.harness.networks import Weights
 from alsh.experiments.models import ModelSpec
 from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.schedule import ReplacementSchedule
@@ -87,6 +88,13 @@ class TrainedTiming(TypedDict):
     single_images: int
 
 
+class ImageNet(TypedDict):
+    root: str | None
+    alexnet: Weights
+    squeezenet1_1: Weights
+    resnet50: Weights
+
+
 class _Section(NamedTuple):
     """Keys with their types, in the one form that dataclasses and TypedDicts are brought to."""
 
@@ -131,6 +139,7 @@ def _root_with(selector: str | None) -> _Section:
     recipe = _dataclass_section(OptimizerRecipe)
     baseline = {key: hint for key, hint in recipe.types.items() if key != "distillation"}
     shared = {"datasets": list[str], "models": list[str], "trained_timing": TrainedTiming}
+    shared["imagenet"] = ImageNet
     own = {study.key: getattr(study.load(), "Settings", dict) for study in CATALOG.values()}
     types = {
         "seed": int,
@@ -186,7 +195,9 @@ def _check(value: Any, hint: Any, key: str, cfg: DictConfig, added: Sequence[str
     hint = next((option for option in options if _fits(value, _outer(option))), None)
     if hint is None:
         raise UserError(_wrong_type(key, value, [_outer(option) for option in options]))
-    if hint is bool and str(value).lower() in _FALSE:  # the other words are true as they stand
+    if (
+        hint is bool and isinstance(value, str) and value.lower() in _FALSE
+    ):  # the other words are true as they stand
         OmegaConf.update(cfg, key, False)
     prefix = key and f"{key}."
     if section := _section(hint):

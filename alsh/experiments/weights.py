@@ -29,8 +29,8 @@ def imagenet_weights(model_name: str) -> State:
         ) from error
 
 
-def read_weights(path: Path) -> State:
-    """The file's tensors under torchvision's names, `features.N` and `classifier.N`."""
+def read_state(path: Path) -> State:
+    """The file's tensors, without what wrappers and checkpoints put around them."""
     content = _read_safetensors(path) if _is_safetensors(path) else _read_torch(path)
     state = {
         ".".join(part for part in str(key).split(".") if part not in _INSERTED): value
@@ -39,6 +39,12 @@ def read_weights(path: Path) -> State:
     }
     if not state:
         raise UserError(f"{path} holds no state dict, alone or under {', '.join(_WRAPPERS)}")
+    return state
+
+
+def read_weights(path: Path) -> State:
+    """AlexNet's or VGG's tensors under torchvision's names, `features.N` and `classifier.N`."""
+    state = read_state(path)
     # The second form is what `model.features.state_dict()` gives.
     for first, lead in (("features.0.weight", ""), ("0.weight", "features.")):
         prefixes = [

@@ -27,6 +27,7 @@ studies:
     peers: [pytorch, onnxruntime, openvino, ncnn]
     rounds: [[1, 11]]
     calibration_images: 16
+  networks: { trained_peers: [], untrained: [mobilenet_v2], hold_to_avx2: false, rounds: 11 }
   frontier: { keep: [0.75, 0.5], seeds: 1, baseline_epochs: 5, epochs: 2, images: 2000 }
   hashed_mnist: { dataset: digits, epochs: 5, straight_through_sizes: [49] }
   spinner_speed: { powers: [9, 10, 11, 12] }

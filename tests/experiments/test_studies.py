@@ -7,11 +7,15 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from helpers import BACKENDS, ROOT
+import torch
+from helpers import BACKENDS, ROOT, assert_near
 
 from alsh.experiments import schema
 from alsh.experiments.catalog import CATALOG, STUDIES, THESIS
 from alsh.experiments.config import quoted
+from alsh.experiments.harness.networks import load_network
+from alsh.experiments.harness.peers import Peers
+from alsh.experiments.harness.timing import core_count
 from alsh.experiments.storage import read_record
 
 CELL = ["model=alexnet", "data.limit=64"]
@@ -35,6 +39,10 @@ SMALL = {
     "runtimes": (
         ["data.limit=8"],
         ["width=0.25", "models=[alexnet]", "rounds=[[3,1]]", "threads=[1]", "calibration_images=8"],
+    ),
+    "networks": (
+        ["studies.imagenet.squeezenet1_1.path=null"],
+        ["trained=[squeezenet1_1]", "untrained=[]", "rounds=2", "peers=[pytorch,ncnn]"],
     ),
     "schedules": ([*CELL, "schedule.gap=1", "schedule.start_tables=3"], []),
     "families": (CELL, ["batches=1"]),
@@ -73,9 +81,11 @@ MAY_BE_MISSING = [
         for p in ("onnxruntime", "openvino")
         if not find_spec("onnxscript")
     ),
+    *([] if find_spec("ncnn") else ["networks-runtimes; *; ncnn; *"]),
+    *([] if core_count() > 1 else ["networks; *; 2 threads (x)"]),
     *([] if find_spec("faiss") else ["lsh-search; *; Faiss; not installed; *"]),
     *([] if "native" in BACKENDS else ["table-5.[34]; *; speed-up, native, *"]),
-    *([] if sys.platform == "linux" else ["*; peak memory (MB)"]),
+    *([] if sys.platform == "linux" else ["*; peak memory (MB)", "networks-costs; *"]),
 ]
 
 
@@ -148,17 +158,8 @@ def test_representer_on_a_users_file_whose_name_is_hostile(tiny, tmp_path, alsh_
 
 
 @pytest.mark.skipif(not find_spec("ncnn"), reason="needs the peers extra")
-def test_the_ncnn_export_of_a_residual_network():
-    import torch
-    import torchvision
-
-    import alsh
-    from alsh.experiments.harness.peers import Peers
-
-    model = torch.nn.Sequential(
-        *list(alsh.fold_batchnorm(torchvision.models.resnet18()).children())[:6]
-    ).requires_grad_(False)
-    x = torch.randn(2, 3, 40, 40)
-    torch.testing.assert_close(
-        torch.tensor(Peers(model).build("ncnn", x, 1)((x, x))), model(x), atol=1e-3, rtol=0
-    )
+@pytest.mark.parametrize("name", ["resnet18", "mobilenet_v2", "shufflenet_v2_x0_5"])
+def test_the_ncnn_export(name):
+    x = torch.randn(2, 3, 64, 64)
+    model = load_network(name, {"path": None, "note": None, "original_strides": False}, x).timed
+    assert_near(torch.tensor(Peers(model).build("ncnn", x, 1)((x, x))), model(x))

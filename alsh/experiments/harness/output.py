@@ -20,6 +20,8 @@ NAMES = {
     "alexnet": "AlexNet",
     "vgg11": "VGG-11",
     "resnet18": "ResNet-18",
+    "resnet50": "ResNet-50",
+    "squeezenet1_1": "SqueezeNet 1.1",
     "cifar10": "CIFAR-10",
     "cifar100": "CIFAR-100",
     "mnist": "MNIST",

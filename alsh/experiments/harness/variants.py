@@ -19,7 +19,9 @@ def folder_for(results: Path, study: str, context: Context) -> Path:
         return results
     stored = read_record(path)["context"]
     # A file of weights stands in for the download, so that table is a full one too.
-    is_full = set(_changes(stored)) <= {"model.weights"}
+    is_full = all(
+        key.startswith(("model.weights", "studies.imagenet.")) for key in _changes(stored)
+    )
     if not is_full or (
         stored["profile"] == context["profile"] and changes in ({}, _changes(stored))
     ):

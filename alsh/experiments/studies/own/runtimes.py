@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from typing import TypedDict
 
 import numpy as np
@@ -25,7 +24,7 @@ from alsh.experiments.harness.output import (
     panels,
     speed_up,
 )
-from alsh.experiments.harness.peers import Inputs, Peers, Runner
+from alsh.experiments.harness.peers import Inputs, Peers, Runner, installed
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table, Value
 from alsh.experiments.harness.timing import (
@@ -92,9 +91,8 @@ class Record(TypedDict):
 def measure(setup: StudySetup) -> Record:
     settings: Settings = setup.settings("runtimes")
     task = full_size_task(setup)
-    peers = [p for p in settings["peers"] if p not in PACKAGES or _installed(p)]
-    if absent := [peer for peer in settings["peers"] if peer not in peers]:
-        print(f"Not run: {', '.join(absent)}. `make install-peers` installs the `peers` extra.")
+    peers = installed(settings["peers"])
+    absent = [peer for peer in settings["peers"] if peer not in peers]
     calibration = inputs_from(task.train, 8, settings["calibration_images"] // 8)
     cases: list[Case] = []
     models = {}
@@ -134,11 +132,6 @@ def measure(setup: StudySetup) -> Record:
     weights, backend = weights_note(setup), BACKENDS[-1]
     used: Conditions = {**settings, "weights": weights, "absent": absent, "backend": backend}
     return {"settings": used, "macs": models, "cases": cases}
-
-
-def _installed(peer: str) -> bool:
-    needs = [peer] if peer == "ncnn" else [peer, "onnxscript"]
-    return all(find_spec(package) is not None for package in needs)
 
 
 def _convolution_stack(model: nn.Module) -> nn.Module:
