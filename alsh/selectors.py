@@ -1,5 +1,5 @@
 """Selectors answer one question: which filters run for this input?"""
 
-from alsh.nn.selectors import L1, Calibrated, Fixed, Oracle, Random, Selector, Thesis, Vote
+from alsh.nn.selectors import L1, Calibrated, Fixed, Oracle, Patch, Random, Selector, Thesis, Vote
 
-__all__ = ["L1", "Calibrated", "Fixed", "Oracle", "Random", "Selector", "Thesis", "Vote"]
+__all__ = ["L1", "Calibrated", "Fixed", "Oracle", "Patch", "Random", "Selector", "Thesis", "Vote"]

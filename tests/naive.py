@@ -41,3 +41,13 @@ def activate(x, activation):
         return np.where(x < 0, low * x, x)
     curves = {"sigmoid": logistic, "silu": x * logistic, "hardsigmoid": ramp, "hardswish": x * ramp}
     return np.clip(x, low, high) if curve == "clamp" else curves[curve]
+
+
+def chosen_pairs(keys, edges, scores, shared, height, width):
+    chosen = np.zeros((len(keys), height, width, scores.shape[2]), bool)
+    for image, y, x in np.ndindex(chosen.shape[:3]):
+        key = keys[image, y // shared, x // shared]
+        buckets = (key[:, None] > edges).sum(1)
+        total = scores[np.arange(len(key)), buckets].sum(0, dtype=int)
+        chosen[image, y, x] = (total >= 0) | np.isnan(key).any()
+    return chosen

@@ -48,6 +48,7 @@ public:
         using Value = std::remove_const_t<T>;
         if constexpr (std::is_same_v<Value, float>) require(format == "f", name, "must be float32");
         else if constexpr (std::is_same_v<Value, double>) require(format == "d", name, "must be float64");
+        else if constexpr (std::is_same_v<Value, std::int16_t>) require(format == "h", name, "must be int16");
         else if constexpr (std::is_same_v<Value, bool>) require(format == "?", name, "must be bool");
         else require((format == "l" || format == "q") && view.itemsize == 8, name, "must be int64");
         require(reinterpret_cast<std::uintptr_t>(view.buf) % sizeof(T) == 0, name, "is not aligned");

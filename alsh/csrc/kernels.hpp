@@ -18,13 +18,16 @@
 
 #include "step_channels.hpp"
 #include "step_direct.hpp"
+#include "step_patch.hpp"
 #include "step_sparse.hpp"
 #include "step_winograd.hpp"
 
 void run_step(const Step& step, const Share& share) {
     switch (step.kind) {
         case Kind::direct: return direct_step(step, share);
-        case Kind::sparse: return sparse_step(step, share);
+        case Kind::sparse: return sparse_step<1>(step, share);
+        case Kind::paired: return sparse_step<2>(step, share);
+        case Kind::patch: return patch_step(step, share);
         case Kind::winograd: return winograd_step(step, share);
         case Kind::depthwise: return depthwise_step(step, share);
         case Kind::max_pool: return max_pool_step(step, share);

@@ -10,11 +10,14 @@ ALSH_INLINE void store_some(float* to, Vec v, Size count) {
     _mm512_mask_storeu_ps(to, __mmask16((1u << count) - 1), v);
 }
 
-// Writes whole vectors, with the lanes that are not zero first, and returns their number.
-ALSH_INLINE Size squeeze(Vec v, Lanes places, float* values, std::int32_t* offsets) {
-    const __mmask16 kept = _mm512_cmp_ps_mask(v, Vec{}, _CMP_NEQ_UQ);
+// Writes whole vectors, `apart` floats apart, with the lanes first where any of them is not zero.
+// Returns the number of those lanes.
+template <int Rows>
+ALSH_INLINE Size squeeze(const Vec (&v)[Rows], Lanes places, float* values, Size apart, std::int32_t* offsets) {
+    __mmask16 kept = 0;
+    for (int r = 0; r < Rows; ++r) kept |= _mm512_cmp_ps_mask(v[r], Vec{}, _CMP_NEQ_UQ);
     // Merging into the source avoids a false dependence that the zeroing form has on Zen 4.
-    _mm512_storeu_ps(values, _mm512_mask_compress_ps(v, kept, v));
+    for (int r = 0; r < Rows; ++r) _mm512_storeu_ps(values + r * apart, _mm512_mask_compress_ps(v[r], kept, v[r]));
     _mm512_storeu_si512(offsets, _mm512_mask_compress_epi32(__m512i(places), kept, __m512i(places)));
     return __builtin_popcount(kept);
 }
@@ -41,12 +44,14 @@ struct SetBits {
     }
 };
 
-ALSH_INLINE Size squeeze(Vec v, Lanes places, float* values, std::int32_t* offsets) {
+template <int Rows>
+ALSH_INLINE Size squeeze(const Vec (&v)[Rows], Lanes places, float* values, Size apart, std::int32_t* offsets) {
     static constexpr SetBits kSetBits;
-    const int kept = _mm256_movemask_ps(_mm256_cmp_ps(v, Vec{}, _CMP_NEQ_UQ));
+    int kept = 0;
+    for (int r = 0; r < Rows; ++r) kept |= _mm256_movemask_ps(_mm256_cmp_ps(v[r], Vec{}, _CMP_NEQ_UQ));
     const __m256i order =
         _mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(kSetBits.places[kept])));
-    _mm256_storeu_ps(values, _mm256_permutevar8x32_ps(v, order));
+    for (int r = 0; r < Rows; ++r) _mm256_storeu_ps(values + r * apart, _mm256_permutevar8x32_ps(v[r], order));
     _mm256_storeu_si256(reinterpret_cast<__m256i*>(offsets), _mm256_permutevar8x32_epi32(__m256i(places), order));
     return __builtin_popcount(kept);
 }
@@ -67,13 +72,15 @@ ALSH_INLINE void store_some(float* to, Vec v, Size count) {
         if (i < count) to[i] = v[i];
 }
 
-ALSH_INLINE Size squeeze(Vec v, Lanes places, float* values, std::int32_t* offsets) {
+template <int Rows>
+ALSH_INLINE Size squeeze(const Vec (&v)[Rows], Lanes places, float* values, Size apart, std::int32_t* offsets) {
     Size found = 0;
     ALSH_UNROLL
     for (int i = 0; i < W; ++i) {
-        values[found] = v[i];
+        bool kept = false;
+        for (int r = 0; r < Rows; ++r) values[r * apart + found] = v[r][i], kept |= v[r][i] != 0;
         offsets[found] = places[i];
-        found += v[i] != 0;
+        found += kept;
     }
     return found;
 }
@@ -87,6 +94,14 @@ ALSH_INLINE Vec load_up_to(const float* from, Size count) {
 
 ALSH_INLINE void store_up_to(float* to, Vec v, Size count) {
     __builtin_expect(count >= W, 1) ? store(to, v) : store_some(to, v, count);
+}
+
+// Or the compiler loads it again for each instruction that uses it.
+ALSH_INLINE Vec in_register(Vec v) {
+#ifdef __x86_64__
+    asm("" : "+v"(v));
+#endif
+    return v;
 }
 
 ALSH_INLINE Vec splat(float value) { return value - Vec{}; }

@@ -24,13 +24,23 @@ struct Activation {
     float low, high;  // of `clamp`; `low` is the slope of `leaky`
 };
 
-enum class Kind { direct, sparse, winograd, depthwise, max_pool, mean_pool, adaptive_pool, map, copy };
+enum class Kind { direct, sparse, paired, winograd, patch, depthwise, max_pool, mean_pool, adaptive_pool, map, copy };
+
+constexpr Size kPatchPanel = 64;
+
+// A key's bucket is the number of edges below it. A filter runs if its scores sum to 0 or more.
+struct Tables {
+    const float* edges;          // (buckets - 1, tables)
+    const std::int16_t* scores;  // (tables, buckets, filters rounded up to kWidestVector)
+    Size buckets, shared;        // a key serves `shared` x `shared` patches
+};
 
 // A convolution gives pool(activation(input * weights + bias + other)).
 // Filters are packed in panels, and the last one is filled with zeros:
 //   direct     (groups, panels, kh, kw, C / groups, panel); the input is padded already
-//   sparse     (panels, C / block, kh, kw, block, panel)
+//   sparse     (panels, C / block, kh, kw, block, panel), and so is paired
 //   winograd   (panels, block * block, C, panel), where `block` is the side of an input tile
+//   patch      (panels, C / block, panel, kh, kw, block), with a short last panel; `other` holds the keys
 //   depthwise  (kh, kw, C rounded up to kWidestVector)
 // `map` gives activation((input * weights + bias) + other), or times `other`, channel by channel.
 struct Step {
@@ -43,6 +53,7 @@ struct Step {
     Activation activation;
     bool multiplies;      // map
     bool counts_padding;  // mean_pool
+    Tables tables;        // patch
 };
 
 // How many items were taken from one thread's range: from its front, and from its back.

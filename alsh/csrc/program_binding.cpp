@@ -12,8 +12,8 @@ namespace {
 
 constexpr char kCapsule[] = "alsh.program";
 constexpr double kLargestIndex = INT32_MAX;
-constexpr const char* kKindNames[] = {"direct",    "sparse",        "winograd", "depthwise", "max_pool",
-                                      "mean_pool", "adaptive_pool", "map",      "copy"};
+constexpr const char* kKindNames[] = {"direct",   "sparse",    "paired",        "winograd", "patch", "depthwise",
+                                      "max_pool", "mean_pool", "adaptive_pool", "map",      "copy"};
 constexpr const char* kCurveNames[] = {"clamp", "leaky", "sigmoid", "silu", "hardsigmoid", "hardswish", "gelu"};
 
 // Where a view starts. Buffers are known only when the program runs.
@@ -86,22 +86,40 @@ void check_sparse(const Step& s) {
     require(w.dilation_x == 1, "window", "must have no dilation across");
     const double reach = s.input.width + double(s.output.width) * w.stride_x + w.pad_left + kWidestVector;
     const double rows = std::min(std::max<Size>(1, 2048 / s.output.width), s.output.count * s.output.height) *
-                        double(std::max(w.stride_y, w.height * w.dilation_y));
+                        double(std::max(2 * w.stride_y, w.height * w.dilation_y));
     require(reach * s.block * s.panel < kLargestIndex && (rows + 1) * s.input.width * s.input.channels < kLargestIndex,
             "input", "is too wide to list");
+}
+
+// From (edges, scores, shared).
+void add_tables(PyObject* tuple, Step& s, Program& program) {
+    PyObject *edges, *scores;
+    Tables& t = s.tables;
+    require(PyTuple_Check(tuple) && PyArg_ParseTuple(tuple, "OOn", &edges, &scores, &t.shared), "tables",
+            "must be (edges, scores, shared)");
+    const View &keys = s.other, &out = s.output;
+    require(t.shared >= 1 && t.shared <= kLargestSetting && keys.count == out.count && keys.channel_stride == 1 &&
+                keys.height == divide_up(out.height, t.shared) && keys.width == divide_up(out.width, t.shared),
+            "other", "must hold a key for each patch, or each group that shares one");
+    const Size filters = divide_up(out.channels, kWidestVector) * kWidestVector;
+    const auto table = program.constants.get<const std::int16_t>(scores, "scores", {keys.channels, kAny, filters});
+    t.scores = table.data, t.buckets = table.shape[1];
+    t.edges = program.constants.get<const float>(edges, "edges", {t.buckets - 1, keys.channels}).data;
+    require(t.buckets >= 2 && double(keys.channels + kWidestVector) * t.buckets * filters < kLargestIndex, "scores", "has a size out of range");
 }
 
 // Returns the floats of the step's weights and of its bias.
 std::pair<double, double> check_step(const Step& s) {
     const View &x = s.input, &out = s.output;
     const Window& w = s.window;
-    const bool convolves = s.kind <= Kind::winograd, pooled = s.pool.height > 0, adds = s.other.count > 0;
+    const bool convolves = s.kind <= Kind::winograd, pooled = s.pool.height > 0, hashes = s.kind == Kind::patch;
+    const bool adds = s.other.count > 0 && !hashes;
     require(x.count > 0 && x.count == out.count, "output", "must hold as many images as the input");
     require(!adds || (same_shape(s.other, out) && s.other.channel_stride == 1), "other", "must be like the output");
     require(!adds || (convolves && !pooled) || s.kind == Kind::map, "other", "is not for this step");
     require(!pooled || s.kind == Kind::direct || s.kind == Kind::winograd, "pool", "is not for this step");
     require(s.kind == Kind::copy || (x.channel_stride == 1 && out.channel_stride == 1), "input", "must be channels-last");
-    require(convolves || s.index || x.channels == out.channels, "output", "must have the input's channels");
+    require(convolves || hashes || s.index || x.channels == out.channels, "output", "must have the input's channels");
     require(s.groups == 1 || (s.kind == Kind::direct && s.groups > 1 && x.channels % s.groups == 0 &&
                               out.channels % s.groups == 0),
             "groups", "must divide the channels of a direct step");
@@ -118,7 +136,15 @@ std::pair<double, double> check_step(const Step& s) {
             require(pooled || (out.height <= height && out.width <= width), "output", "reaches beyond the input");
             return {filters * taps * (x.channels / s.groups), filters};
         }
+        case Kind::patch: {
+            require(s.block >= 1 && s.block <= kLargestSetting && s.block % (2 * kWidestVector) == 0, "block", "must be a multiple of 32");
+            require(w.dilation_x == 1, "window", "must have no dilation across");
+            const double height = double(out.height) * w.stride_y + w.height * w.dilation_y;
+            require(height * (double(out.width) * w.stride_x + w.width) * s.block < kLargestIndex, "input", "is too large to list");
+            return {out.channels * taps * divide_up(x.channels, s.block) * s.block, filters};
+        }
         case Kind::sparse:
+        case Kind::paired:
             check_sparse(s);
             return {filters * taps * divide_up(x.channels, s.block) * s.block, filters};
         case Kind::winograd: {
@@ -145,12 +171,12 @@ std::pair<double, double> check_step(const Step& s) {
 void add_step(PyObject* tuple, Program& program) {
     Step s{};
     const char *kind, *curve;
-    PyObject *input, *output, *other, *weights, *bias, *index, *window, *pool;
+    PyObject *input, *output, *other, *weights, *bias, *index, *window, *pool, *tables;
     int multiplies, counts_padding;
     require(PyTuple_Check(tuple) &&
-                PyArg_ParseTuple(tuple, "sOOOOOOOOnnn(sff)pp", &kind, &input, &output, &other, &weights, &bias, &index,
+                PyArg_ParseTuple(tuple, "sOOOOOOOOnnn(sff)ppO", &kind, &input, &output, &other, &weights, &bias, &index,
                                  &window, &pool, &s.groups, &s.panel, &s.block, &curve, &s.activation.low,
-                                 &s.activation.high, &multiplies, &counts_padding),
+                                 &s.activation.high, &multiplies, &counts_padding, &tables),
             "steps", "holds something that is not a step");
     s.kind = named<Kind>(kKindNames, kind, "kind");
     s.activation.curve = named<Curve>(kCurveNames, curve, "activation");
@@ -167,6 +193,7 @@ void add_step(PyObject* tuple, Program& program) {
             require(s.index[c] >= -1 && s.index[c] < s.input.channels, "index", "is out of range");
     }
     const auto [weight_count, bias_count] = check_step(s);
+    if (s.kind == Kind::patch) add_tables(tables, s, program);
     require(weight_count < 1e13, "weights", "is too large");
     if (weight_count && !(s.kind == Kind::map && weights == Py_None)) {
         s.weights = program.constants.get<const float>(weights, "weights", {Size(weight_count)}).data;

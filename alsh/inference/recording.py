@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from alsh.inference.engine.ops import Conv
-from alsh.inference.engine.region import Region
+from alsh.inference.engine.ops import Conv, PatchConv, Shape
+from alsh.inference.engine.region import Region, density
 from alsh.inference.linear import CompactLinear
 from alsh.inference.native_kernel import NativeKernel
 from alsh.inference.optimized import Optimized
@@ -98,14 +98,24 @@ class Recorder:
         seconds: defaultdict[str, float] = defaultdict(float)
         outputs = region.run(inputs, seconds)
         finished = time.perf_counter()
-        shapes, densities = region.shapes([x.shape for x in inputs]), region.densities(inputs)
+        values = region.convolution_inputs(inputs)
+        hashed = {op.inputs[1]: op for op in region.ops if isinstance(op, PatchConv)}
         for conv in region.convolutions:
-            row = self.rows.setdefault((region, conv.output), self._region_row(region, conv))
-            out = conv.unpooled(shapes[conv.inputs[0]])
-            macs = out.images * out.height * out.width * conv.weight.numel() / self.images
-            row.macs += macs
-            row.nonzero_macs += macs * densities[conv.output]
-            row.seconds += seconds[conv.output] / self.images
+            owner, x = hashed.get(conv.output, conv), values[conv.inputs[0]]
+            row = self.rows.setdefault((region, owner.output), self._region_row(region, owner))
+            out, elapsed = conv.unpooled(Shape.of(x.shape)), seconds[conv.output] / self.images
+            pairs, depth = out.images * out.per_image, conv.weight[0].numel()
+            row.seconds += elapsed
+            if owner is not conv:
+                row.selection_seconds += elapsed
+                row.selection_macs += pairs * depth / self.images
+                continue
+            if isinstance(conv, PatchConv):
+                keys = values[conv.inputs[1]]
+                pairs = int(conv.tables.choose(keys, out.height, out.width).sum())
+                row.selection_macs += keys.numel() * conv.tables.macs_per_key / self.images
+            row.macs += pairs * depth / self.images
+            row.nonzero_macs += pairs * depth * density(x) / self.images
         self.overhead += time.perf_counter() - finished
         return outputs
 
@@ -162,6 +172,8 @@ class Recorder:
                 rows, columns = output_size(layer, *x.data.shape[-2:])
                 depth = x.data.shape[-3] // layer.groups * layer.weight[0, 0].numel()
                 counted = len(x.data) * rows * columns * depth * filters
+                if isinstance(layer, ALSHConv2d) and layer.selector.by_patch:
+                    counted = int(layer.chosen_pairs(x.data).sum()) * depth
             row.kept += (filters - row.kept) * share
             row.macs += counted / self.images
             for _, outer in self.running:  # these have their own row
@@ -183,8 +195,7 @@ class Recorder:
         else:
             row.kept = row.filters
             row.macs += x.data.numel() * row.filters / self.images
-        density = int(x.data.count_nonzero()) / max(1, x.data.numel())
-        row.nonzero_macs += (row.macs - macs_before) * density
+        row.nonzero_macs += (row.macs - macs_before) * density(x.data)
         self.overhead += time.perf_counter() - finished
 
     def _blank_row(self, module: nn.Module, layer: Any, x: Compact) -> LayerSummary:

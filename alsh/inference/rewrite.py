@@ -122,6 +122,8 @@ class Rewriter:
         module = called_module(self.root, node)
         if module is None or why_unsupported(module) or has_hooks(module):
             return False
+        if isinstance(module, ALSHConv2d) and module.selector.by_patch:
+            return False  # only the native engine skips single pairs
         return patterns.sole_input(node) is not None and len(patterns.shape_of(node) or ()) == 4
 
     def _is_linear(self, node: fx.Node) -> bool:

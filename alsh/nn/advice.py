@@ -13,6 +13,7 @@ from alsh.nn.graphs import same_graph, ways_to_call
 from alsh.nn.norms import is_norm
 from alsh.nn.state import evaluating
 from alsh.nn.tracing import UntraceableError, called_module, is_layer, trace
+from alsh.nn.wiring import mixes_channels
 
 _MIXING = {F.conv2d, F.conv_transpose2d, F.linear, torch.matmul, torch.einsum, "matmul"}
 _SIZES = {"size", "dim", "shape", "ndim", "dtype", "device"}
@@ -54,17 +55,11 @@ def _prunes(layer: nn.Module) -> bool:
     return isinstance(layer, ALSHConv2d) and getattr(layer.selector, "keep", 0) < 1
 
 
-def _mixes_channels(layer: nn.Module) -> bool:
-    if isinstance(layer, nn.modules.conv._ConvNd):
-        return layer.groups < layer.in_channels or layer.groups == 1
-    return isinstance(layer, nn.Linear)
-
-
 def _by_order(model: nn.Module) -> tuple[set[nn.Module], dict[nn.Module, str]]:
     """Without a graph: layers mostly run in the order in which they were made."""
-    layers = [m for m in model.modules() if is_norm(m) or _mixes_channels(m)]
+    layers = [m for m in model.modules() if is_norm(m) or mixes_channels(m)]
     normed = {a: type(b).__name__ for a, b in itertools.pairwise(layers) if is_norm(b)}
-    return set([m for m in layers if _mixes_channels(m)][-1:]), normed
+    return set([m for m in layers if mixes_channels(m)][-1:]), normed
 
 
 def _by_graph(root: fx.GraphModule) -> tuple[set[nn.Module], dict[nn.Module, str]]:
@@ -79,7 +74,7 @@ def _by_graph(root: fx.GraphModule) -> tuple[set[nn.Module], dict[nn.Module, str
         kind = node.args[1] if node.target is getattr else node.target
         if norm := node.meta.get("norm"):
             normed |= {layer: norm[1] for source in inputs for layer in direct[source]}
-        elif module is not None and any(map(_mixes_channels, module.modules())):
+        elif module is not None and any(map(mixes_channels, module.modules())):
             sources[node], inner = _by_order(module)
             direct[node] = sources[node]
             normed |= inner

@@ -15,7 +15,8 @@ def read_batches(batches: Batches, signature: inspect.Signature, name: str) -> I
     """Copies, because a loader may refill one buffer. Labels are left out."""
     if not isinstance(batches, Iterable):
         raise TypeError(f"{name} must be a tensor or hold batches, not {type(batches).__name__}")
-    for item in [batches] if isinstance(batches, (Tensor, Mapping)) else batches:
+    items: Iterable[Any] = [batches] if isinstance(batches, (Tensor, Mapping)) else batches
+    for item in items:
         call = _as_call(item, signature)
         images = images_of(call)
         if not images or not all(x.is_floating_point() for x in images):
@@ -31,7 +32,7 @@ def read_batches(batches: Batches, signature: inspect.Signature, name: str) -> I
 
 def images_of(call: Call) -> list[Tensor]:
     """The call's first batch, or its list of single images as batches of one."""
-    first = next(iter((*call.args, *call.kwargs.values())), None)
+    first: Any = next(iter((*call.args, *call.kwargs.values())), None)
     if _is_image_list(first):
         return [x[None] for x in first]
     return [x for x in call.tensors() if x.dim() == 4][:1]

@@ -15,6 +15,7 @@ from alsh.nn.calls import Call, signature_of
 from alsh.nn.checking import tensors_in
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d
+from alsh.nn.repair import Fitting
 from alsh.nn.selectors.fitted import FittedSelector, strength
 from alsh.nn.state import evaluating, leaving_no_trace
 
@@ -35,7 +36,19 @@ def fit_selectors(model: nn.Module, layers: list[ALSHConv2d], calibration: Batch
     Pruning makes some filters respond wrongly, and fitting to that would favour exactly those.
     """
     with preparing(layers[0].weight.device):
-        _fit_all(model, layers, _input_batches(model, calibration, layers[0].weight))
+        fit_to_batches(model, layers, input_batches(model, calibration, layers[0].weight))
+
+
+def fit_to_batches(model: nn.Module, layers: list[ALSHConv2d], batches: list[Call]) -> None:
+    names = [n for n, layer in model.named_modules() if layer in layers and layer.selector.by_patch]
+    hashed = [layer for layer in layers if layer.selector.by_patch]
+    with _calibrating(model, hashed):
+        if others := [layer for layer in layers if layer not in hashed]:
+            _fit_all(model, others, batches)
+        if hashed:
+            fitting = Fitting(model, names, batches, repair=False)
+            fitting.observe(names, weighed=names)
+            fitting.apply(model, names, repair=False)
 
 
 def _fit_all(model: nn.Module, layers: list[ALSHConv2d], batches: list[Call]) -> None:
@@ -66,7 +79,7 @@ def _selector(layer: nn.Module) -> FittedSelector:
     return cast(FittedSelector, layer.selector)
 
 
-def _input_batches(model: nn.Module, calibration: Batches, like: Tensor) -> list[Call]:
+def input_batches(model: nn.Module, calibration: Batches, like: Tensor) -> list[Call]:
     batches: list[Call] = []
     for call in read_batches(calibration, signature_of(model.forward), "calibration"):
         if not all(x.isfinite().all() for x in images_of(call)):

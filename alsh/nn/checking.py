@@ -17,6 +17,8 @@ Outcome = list[tuple[str, Any]]  # every value that a call returns or can write 
 # Shares of an output's largest value.
 _TOLERANCES = {torch.float64: 1e-7, torch.float32: 3e-4, torch.float16: 2e-2, torch.bfloat16: 1e-1}
 _FLIPPED_LABELS = 1e-3  # the share of an integer output, such as an argmax, that may differ
+# Among thousands of patches, rounding always moves a few over a bucket's edge.
+_FLIPPED_PATCHES = 0.03  # the share of an output's norm that may then differ
 _NUDGE = 0.02  # of the input's spread: far above rounding, and far below a different image
 
 
@@ -42,6 +44,7 @@ class Check:
         self._generator = torch.Generator().manual_seed(0)
         self._device = example.tensors()[0].device
         self._can_flip = any(getattr(m, "chooses_by_input", False) for m in model.modules())
+        self._by_patch = any(getattr(m, "by_patch", False) for m in model.modules())
         self._trials = [self._trial("the example", example)]  # a bad example fails here
         if not all(x.isfinite().all() for x in example.tensors()):
             example = example.map(lambda x: x.nan_to_num(0, 0, 0))
@@ -143,6 +146,8 @@ class Check:
         tolerance = _TOLERANCES.get(want.real.dtype, _TOLERANCES[torch.bfloat16]) * scale
         wrong_at = ~torch.isclose(got, want, rtol=0, atol=tolerance, equal_nan=True)
         if not wrong_at.any():
+            return None
+        if self._by_patch and (got - want).norm() <= _FLIPPED_PATCHES * want.norm():
             return None
         if self._can_flip and want.dim() > 1 and len(want) >= 8:  # some image of many will flip
             if wrong_at.flatten(1).any(1).sum() <= len(want) // 4:

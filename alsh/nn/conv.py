@@ -13,7 +13,7 @@ from alsh.nn.compact import Compact, as_mask, fill_channels
 from alsh.nn.copying import copy_model, has_computed_weights
 from alsh.nn.exporting import is_exporting, leave_graph
 from alsh.nn.geometry import convolve, output_size, repair_attributes
-from alsh.nn.selectors import Selector, make_selector
+from alsh.nn.selectors import Patch, Selector, make_selector
 from alsh.nn.tracing import has_own_methods
 
 
@@ -187,7 +187,16 @@ class ALSHConv2d(nn.Conv2d):
         out = convolve(self, x.data, weight, None if self.bias is None else self.bias[running])
         if active.shape[1] != len(running):
             out = out * mask[:, running, None, None].to(out.dtype)
+        if isinstance(self.selector, Patch) and out.numel() and not self.selector.calibrating:
+            out = torch.where(self.chosen_pairs(x.expand()), out, 0)
         return Compact(out, running[None], self.out_channels)
+
+    def chosen_pairs(self, x: Tensor) -> Tensor:
+        """With the `patch` selector: bool (N, active filters, H, W), true where a filter runs."""
+        if not isinstance(self.selector, Patch):
+            raise ValueError(f"{type(self.selector).__name__} does not choose for each patch")
+        with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+            return self.selector.choose(self, x)
 
 
 def check_input(conv: nn.Conv2d, x: Tensor) -> None:

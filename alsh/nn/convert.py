@@ -1,5 +1,6 @@
 """Converting whole models, and keeping their tables current."""
 
+import copy
 import warnings
 import zlib
 from collections.abc import Iterable, Mapping
@@ -11,11 +12,12 @@ from alsh._ambient import device_of, preparing
 from alsh._checks import check_int, check_real, some_of
 from alsh.nn.advice import advice, graph_if_any
 from alsh.nn.batches import Batches
-from alsh.nn.calibration import fit_selectors
+from alsh.nn.calibration import fit_selectors, fit_to_batches, input_batches
 from alsh.nn.conv import ALSHConv2d, why_unsupported
 from alsh.nn.copying import copy_model
 from alsh.nn.linear import LSHLinear
-from alsh.nn.selectors import Selector, make_selector
+from alsh.nn.repair import Fitting
+from alsh.nn.selectors import L1, Fixed, Patch, Random, Selector, make_selector
 from alsh.nn.tracing import has_own_methods
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -29,6 +31,7 @@ def convert(
     seed: int = 0,
     calibration: Batches | None = None,
     linear_keep: float | None = None,
+    repair: bool = False,
     **settings: Any,
 ) -> Model:
     """A copy of `model` in which every supported Conv2d, or each one in `layers`, is an ALSHConv2d.
@@ -37,13 +40,18 @@ def convert(
     holds input batches, or (input, label) pairs, for the selectors that learn from data. Leave it
     out if you are about to load a state dict. With `linear_keep`, every Linear but the last becomes
     an LSHLinear that runs that share of its neurons.
+
+    With `repair`, each layer that reads a converted one is refitted on `calibration`, so that it
+    gives the outputs that it gave before. `fixed` then keeps the filters that are hardest to rebuild.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     check_int("seed", seed, 0)
     shares = settings.pop("keep") if isinstance(settings.get("keep"), Mapping) else None
     template = make_selector(selector, **settings)
-    if calibration is not None and not template.needs_calibration:
+    if repair and calibration is None:
+        raise ValueError("repair needs calibration images; to load a state dict, leave repair out")
+    if calibration is not None and not (template.needs_calibration or repair):
         raise ValueError(f"{type(template).__name__} does not use calibration data; leave it out")
     if shares is not None and layers is not None:
         raise ValueError("a keep for each layer already names the layers; leave layers out")
@@ -56,8 +64,13 @@ def convert(
     converted = copy_model(model)
     with preparing(device_of(converted)):
         before = graph_if_any(converted)
+        intact = copy_model(converted) if repair else None
+        if "fixed" not in settings and isinstance(selector, str):
+            chosen = {name: _on_fixed_set(converted, name, new) for name, new in chosen.items()}
         replace_layers(converted, chosen, seed)
-        if calibration is not None:
+        if intact is not None and calibration is not None and chosen:
+            repair_layers(converted, intact, list(chosen), calibration)
+        elif calibration is not None and not repair:
             calibrate(converted, calibration)
         if linear_keep is not None:
             _replace_linears(converted, linear_keep, seed)
@@ -65,6 +78,34 @@ def convert(
     for message in messages:
         warnings.warn(message, stacklevel=2)
     return converted
+
+
+def repair_layers(model: nn.Module, intact: nn.Module, names: list[str], data: Batches) -> None:
+    """Fits the selectors of the layers in `names`, and refits their readers, in place."""
+    wanted = {model.get_submodule(name) for name in names}  # a layer may have several names
+    layers = {name: layer for name, layer in alsh_layers(model).items() if layer in wanted}
+    names, selectors = list(layers), {name: layer.selector for name, layer in layers.items()}
+    ranked = [name for name, s in selectors.items() if s.by_patch or type(s) is Fixed]
+    others = [name for name, s in selectors.items() if s.needs_calibration and name not in ranked]
+    with preparing(device_of(model)):
+        batches = input_batches(model, data, layers[names[0]].weight)
+        if others:
+            fit_to_batches(model, [layers[name] for name in others], batches)
+        fitting = Fitting(intact, names, batches, repair=True)
+        weighed = [n for n in ranked if selectors[n].by_patch or not fitting.can_rebuild(n)]
+        fitting.observe(names, weighed)
+        fitting.apply(model, names, repair=True)
+    fitting.warn_of_unrepaired(names)
+
+
+def _on_fixed_set(model: nn.Module, name: str, selector: Selector) -> Selector:
+    """Patch tables on a layer that has a fixed set choose within a set of that size."""
+    old = getattr(model.get_submodule(name), "selector", None)
+    if not isinstance(selector, Patch) or not isinstance(old, (Fixed, L1, Random, Patch)):
+        return selector
+    selector = copy.copy(selector)
+    selector.fixed = old.fixed if isinstance(old, Patch) else old.keep
+    return selector
 
 
 def _replace_linears(model: nn.Module, keep: float, seed: int) -> None:

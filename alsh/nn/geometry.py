@@ -79,20 +79,24 @@ def _sample_key(conv: nn.Conv2d, x: Tensor) -> tuple[Any, ...]:
     return len(x), *x.shape[2:], x.device, *geometry
 
 
+def spread_places(images: int, positions: int, count: int) -> tuple[Tensor, Tensor]:
+    """The image and the position of up to `count` places, spread evenly over both."""
+    steps = torch.arange(min(count, images * positions), device="cpu")  # MPS has no float64
+    if len(steps) == images * positions:
+        return steps // positions, steps % positions
+    return steps * images // count, ((steps.double() + 0.5) * _GOLDEN % 1 * positions).long()
+
+
 class PatchSample:
     """Up to `count` patches, spread evenly over the images and positions of one input shape."""
 
-    def __init__(self, conv: nn.Conv2d, x: Tensor, count: int) -> None:
+    def __init__(self, conv: nn.Conv2d, x: Tensor, count: int, shared: int = 1) -> None:
+        """With `shared`, each gives way to the first of its `shared` x `shared` neighbours."""
         images, _, height, width = x.shape
         self.key = _sample_key(conv, x)
         rows, columns = output_size(conv, height, width)
-        positions = rows * columns
-        steps = torch.arange(min(count, images * positions), device="cpu")  # MPS has no float64
-        if len(steps) == images * positions:
-            image, position = steps // positions, steps % positions
-        else:
-            image = steps * images // count
-            position = ((steps.double() + 0.5) * _GOLDEN % 1 * positions).long()
+        image, position = spread_places(images, rows * columns, count)
+        position = position - position // columns % shared * columns - position % columns % shared
         # Padding a map of pixel numbers tells where any padding mode reads; 0 is a zero pad.
         numbers = torch.arange(1, height * width + 1, dtype=torch.float64, device="cpu")
         padded = pad(conv, numbers.view(1, 1, height, width))

@@ -7,25 +7,32 @@ from typing import NamedTuple
 import torch
 
 from alsh import _extension
-from alsh.inference.engine.ops import Conv, Shape
+from alsh.inference.engine.ops import Conv, PatchConv, Shape
 
 # By the kernel's side: the sides of the input tiles that the native code has.
 _WINOGRAD_TILES = {3: (4, 6, 8), 4: (8,), 5: (6, 8)}
-_SPARSE_PANELS = {16: (64, 128), 8: (64, 96), 4: (32, 64)}  # by vector width
+_SPARSE_PANELS: dict[str, dict[int, tuple[int, ...]]] = {  # by vector width
+    "sparse": {16: (64, 128), 8: (64, 96), 4: (32, 64)},
+    "paired": {16: (64, 128), 8: (48,), 4: (48,)},
+}
+SKIPS_ZEROS = tuple(_SPARSE_PANELS)
 _BYTES_PER_CYCLE = 6  # of weights, from memory
-_NAME = re.compile(r"(direct|depthwise|onednn)|(winograd) ([468])|(sparse) (\d{2,3})x(\d{1,4})")
+_NAME = re.compile(
+    r"(direct|depthwise|onednn|patch)|(winograd) ([468])|(sparse|paired) (\d{2,3})x(\d{1,4})"
+)
 
 
 class Kernel(NamedTuple):
-    """Spelled "direct", "depthwise", "onednn", "winograd TILE" or "sparse FILTERSxCHANNELS"."""
+    """Spelled by its kind; as "winograd TILE"; or as "sparse" or "paired FILTERSxCHANNELS"."""
 
     kind: str
     block: int = 0  # a Winograd tile's side, or the channels of a sparse sweep
     panel: int = 0  # the filters of a sparse sweep
 
     def __str__(self) -> str:
-        details = {"winograd": f" {self.block}", "sparse": f" {self.panel}x{self.block}"}
-        return self.kind + details.get(self.kind, "")
+        if self.kind in SKIPS_ZEROS:
+            return f"{self.kind} {self.panel}x{self.block}"
+        return f"winograd {self.block}" if self.kind == "winograd" else self.kind
 
     @classmethod
     def named(cls, name: object) -> "Kernel":
@@ -35,7 +42,7 @@ class Kernel(NamedTuple):
         ):
             raise ValueError(
                 f"{name!r} is no kernel; write direct, depthwise, onednn, winograd 4, 6 or 8, or "
-                "sparse FILTERSxCHANNELS with the filters a multiple of 16"
+                "sparse or paired FILTERSxCHANNELS with the filters a multiple of 16"
             )
         return cls(
             match[1] or match[2] or match[4], int(match[3] or match[6] or 0), int(match[5] or 0)
@@ -58,44 +65,53 @@ def folded_side(conv: Conv) -> int:
 
 def plainest(conv: Conv) -> Kernel:
     """Sums the same products as PyTorch does."""
+    if isinstance(conv, PatchConv):
+        return Kernel("patch")
     return Kernel("depthwise" if conv.groups == conv.channels == conv.filters else "direct")
 
 
 def can_run(kernel: Kernel, conv: Conv) -> bool:
     window = conv.window
+    if kernel.kind == "patch" or isinstance(conv, PatchConv):
+        return kernel == plainest(conv)
     if kernel.kind == "winograd":
         square = window.size[0] == window.size[1] and window.stride[0] == window.stride[1]
         plain = square and window.dilation == (1, 1) and conv.groups == 1
         return plain and kernel.block in _WINOGRAD_TILES.get(folded_side(conv), ())
-    if kernel.kind == "sparse":
+    if kernel.kind in SKIPS_ZEROS:
         return conv.groups == 1 and window.dilation[1] == 1
     if kernel.kind == "depthwise":
         return conv.groups == conv.channels == conv.filters
     if kernel.kind == "onednn":
-        usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+        usable = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
         return usable and window.before == window.after
     return True
 
 
-def sparse_kernels(filters: int, channels: int, kernel_width: int) -> list[Kernel]:
+def sparse_kernels(
+    filters: int, channels: int, kernel_width: int, kind: str = "sparse"
+) -> list[Kernel]:
     """Sweeps whose weights fit an L1 cache of 32 KB, one of 48 KB, or only L2."""
     found = []
-    for most in _SPARSE_PANELS[lanes()]:
+    for most in _SPARSE_PANELS[kind][lanes()]:
         panel = even_parts(filters, most)
         for kilobytes in (24, 36, 64):
             fitting = kilobytes * 256 // (panel * kernel_width)
             multiple = 16 if fitting >= 16 else 8
             block = even_parts(channels, max(1, fitting // multiple) * multiple, multiple)
-            found.append(Kernel("sparse", min(block, channels), panel))
+            found.append(Kernel(kind, min(block, channels), panel))
     return list(dict.fromkeys(found))
 
 
 def ranked(conv: Conv, x: Shape, density: float) -> list[tuple[float, Kernel]]:
     """Native kernels with their estimated cycles, best first. `density` is the share of non-zeros."""
+    if isinstance(conv, PatchConv):
+        return [(0, plainest(conv))]
     kernels = [Kernel("direct"), Kernel("depthwise")]
     if conv.weight.sum().isfinite():  # these two would move or drop the resulting NaNs
         kernels += [Kernel("winograd", side) for side in (4, 6, 8)]
-        kernels += sparse_kernels(conv.filters, conv.channels, conv.window.size[1])
+        for kind in SKIPS_ZEROS:
+            kernels += sparse_kernels(conv.filters, conv.channels, conv.window.size[1], kind)
     return sorted((_cycles(k, conv, x, density), k) for k in kernels if can_run(k, conv))
 
 
@@ -126,6 +142,10 @@ def _cycles(kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:
         )
         beyond_l1 = max(0, 1 - 7000 / (kernel.panel * kernel.block * conv.window.size[1]))
         per_input = max(vectors + 0.6 * panels, 3 * panels) * (1 + 0.7 * beyond_l1)
+        if kernel.kind == "paired":  # a neighbour shares most zeros, and halves the loads
+            density += 0.45 * density * (1 - density)
+            per_input = max(1.08 * vectors, 2 * panels) * (1 + 0.3 * beyond_l1)
+            pixels += out.images * out.width * (out.height % 2)
         sweeps = rows * math.ceil(x.channels / kernel.block) * (6 * panels + 2.5 * vectors)
         listing = 0.4 * min(pixels * taps, x.images * x.height * x.width) * x.channels
         work = pixels * (depth * inside * density * per_input + sweeps) + listing

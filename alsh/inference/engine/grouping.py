@@ -22,7 +22,7 @@ _LARGE_LINEAR = 2**21  # weights
 def install_regions(root: fx.GraphModule, prefix: str) -> dict[str, str]:
     """Returns a note for each layer whose skipped channels are filled with zeros."""
     simplify(root)
-    notes = {}
+    notes: dict[str, str] = {}
     lowered = dict(_lowered(root))
     for known, group in groupby(list(root.graph.nodes), lambda node: node in lowered):
         nodes = list(group)
@@ -39,7 +39,8 @@ def _lowered(root: fx.GraphModule) -> Iterator[tuple[fx.Node, list[Op]]]:
     """If any layer selects for each input, leaves out all that can share an active set."""
     modules = {node: called_module(root, node) for node in root.graph.nodes}
     layers = {node: layer for node, layer in modules.items() if isinstance(layer, ALSHConv2d)}
-    dynamic = any(layer.selector.chooses_by_input for layer in layers.values())
+    dynamic = any(layer.selector.chooses_filters_by_input for layer in layers.values())
+    layers = {node: layer for node, layer in layers.items() if not layer.selector.by_patch}
     sharing = set(layers) if dynamic else set()
     for node in root.graph.nodes:
         shared = any(source in sharing for source in node.all_input_nodes)

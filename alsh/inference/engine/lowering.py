@@ -20,6 +20,7 @@ from alsh.inference.engine.ops import (
     Flatten,
     Map,
     Op,
+    PatchConv,
     Pick,
     Pool,
     Window,
@@ -28,6 +29,7 @@ from alsh.inference.mutation import is_pinned
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d, why_unsupported
 from alsh.nn.geometry import edge_padding
+from alsh.nn.selectors.patch import Patch
 from alsh.nn.tracing import called_module
 
 _Rule = Callable[..., list[Op] | None]
@@ -85,8 +87,7 @@ def _bias(layer: nn.Conv2d | nn.Linear) -> Tensor:
     return layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias.detach()
 
 
-@_rule(nn.Conv2d)
-def _conv(node: fx.Node, conv: nn.Conv2d, input: fx.Node) -> list[Any]:
+def _convolution(node: fx.Node, conv: nn.Conv2d, input: fx.Node) -> Conv:
     _require(conv.weight.is_cpu)
     left, right, top, bottom = edge_padding(conv)
     _require(conv.padding_mode == "zeros" or not any((left, right, top, bottom)))
@@ -94,22 +95,35 @@ def _conv(node: fx.Node, conv: nn.Conv2d, input: fx.Node) -> list[Any]:
     window = Window(*geometry, (top, left), (bottom, right))  # type: ignore[call-arg,arg-type]
     parts = (str(node.target), conv.weight.detach(), _bias(conv), window, conv.groups)
     why_dense = why_unsupported(conv) or "not converted"
-    return [Conv(_names(input, dims=4), node.name, *parts, why_dense=why_dense)]
+    return Conv(_names(input, dims=4), node.name, *parts, why_dense=why_dense)
+
+
+_RULES[nn.Conv2d] = lambda node, conv, input: [_convolution(node, conv, input)]
 
 
 @_rule(ALSHConv2d)
 def _fixed_conv(node: fx.Node, layer: ALSHConv2d, input: fx.Node) -> list[Op]:
-    _require(not layer.selector.chooses_by_input)
-    (conv,) = _conv(node, layer, input)
+    selector = layer.selector
+    _require(not selector.chooses_filters_by_input)
+    conv = _convolution(node, layer, input)
     filters = layer.select(Compact.full(layer.weight.new_zeros(1, layer.in_channels, 1, 1)))[0]
     _require(len(filters))
-    conv.selector, conv.skipped = type(layer.selector).__name__, conv.filters - len(filters)
-    conv.weight, conv.bias, conv.output = (
-        conv.weight[filters],
-        conv.bias[filters],
-        f"{node.name} kept",
-    )
-    return [conv, Pick.spreading(conv.output, node.name, filters.numpy(), layer.out_channels)]
+    conv.selector, conv.skipped = type(selector).__name__, conv.filters - len(filters)
+    conv.weight, conv.bias = conv.weight[filters], conv.bias[filters]
+    conv.output = f"{node.name} kept"
+    spread = Pick.spreading(conv.output, node.name, filters.numpy(), layer.out_channels)
+    return [*(_hashed(conv, selector, filters) if isinstance(selector, Patch) else [conv]), spread]
+
+
+def _hashed(conv: Conv, selector: Patch, filters: Tensor) -> list[Op]:
+    """The keys are a convolution like any other, so they get the fastest kernel too."""
+    _require(conv.window.dilation[1] == 1)
+    down, across = (step * selector.shared for step in conv.window.stride)
+    weights = (selector.planes, selector.planes.new_zeros(selector.tables))
+    window = conv.window._replace(stride=(down, across))
+    keys = Conv(conv.inputs, f"{conv.output} keys", f"{conv.name} keys", *weights, window)
+    fields: dict[str, Any] = {**vars(conv), "inputs": [*conv.inputs, keys.output]}
+    return [keys, PatchConv(**fields, tables=selector.tables_for(filters))]
 
 
 @_rule(nn.Linear)

@@ -45,7 +45,9 @@ def narrow(
         elif x and isinstance(op, Conv) and op.groups == 1:
             by_channel = op.weight.unflatten(1, (x.total, -1))  # a linear layer has several each
             weight = by_channel[:, torch.from_numpy(x.places)].flatten(1, 2)
-            result.append(replace(op, inputs=[x.source], weight=weight, narrowed=True))
+            result.append(
+                replace(op, inputs=[x.source, *op.inputs[1:]], weight=weight, narrowed=True)
+            )
         elif x and _keeps_zero_channels(op, ops, outputs):
             result.append(replace(op, inputs=[x.source], output=kept))
             narrowed[op.output] = x._replace(source=kept)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from alsh.nn.selectors.patch import PatchTables
+
 Floats = NDArray[np.float32]
 
 
@@ -130,6 +132,16 @@ class Conv(Op):
     def shape(self, inputs: list[Shape]) -> Shape:
         out = broadcast([self.unpooled(inputs[0]), *inputs[1:]])
         return out if self.pool is None else self.pool.over(out)
+
+
+@dataclass
+class PatchConv(Conv):
+    """Only the pairs of patch and filter that `tables` choose. The second input holds the keys."""
+
+    tables: PatchTables = field(kw_only=True)
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        return self.unpooled(inputs[0])
 
 
 @dataclass

@@ -6,12 +6,15 @@ from functools import cache
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh.inference.engine.candidates import Kernel, even_parts, folded_side, lanes
+from alsh.inference.engine.candidates import SKIPS_ZEROS, Kernel, even_parts, folded_side, lanes
 from alsh.inference.engine.ops import Conv, Floats
+from alsh.nn.selectors.patch import PatchTables
 
+_PATCH_PANEL = 64  # as in csrc/program.hpp
 _POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)  # as in csrc/winograd_matrices.hpp
 
 
@@ -22,6 +25,7 @@ class Packed:
     bias: Floats
     panel: int = 0
     groups: int = 1
+    block: int = 0  # of channels, where the kernel's name does not give it
 
 
 def pack(conv: Conv, kernel: Kernel) -> Packed:
@@ -31,6 +35,11 @@ def pack(conv: Conv, kernel: Kernel) -> Packed:
     if kernel.kind == "depthwise":
         taps = _padded(weight.flatten(1), 0, 16).T  # (kh * kw, M)
         return Packed(kernel, _floats(taps), _floats(_padded(bias, 0, 16)))
+    if kernel.kind == "patch":
+        block = even_parts(conv.channels, max(1, 8 // math.prod(conv.window.size)) * 32, 32)
+        blocks = _padded(weight, 1, block).unflatten(1, (-1, block)).permute(1, 0, 3, 4, 2)
+        flat = torch.cat([panel.flatten() for panel in blocks.split(_PATCH_PANEL, 1)])
+        return Packed(kernel, _floats(flat), _floats(_padded(bias, 0, 16)), block=block)
     groups, weight = _merged_groups(conv.groups, weight)
     panel = kernel.panel or even_parts(conv.filters // groups, 64 if lanes() == 16 else 16)
     bias = _padded(bias.view(groups, -1), 1, panel)
@@ -39,7 +48,7 @@ def pack(conv: Conv, kernel: Kernel) -> Packed:
     by_group = _padded(weight.unflatten(0, (groups, -1)), 1, panel)
     panels = by_group.flatten(0, 1).unflatten(0, (-1, panel))  # (panels, panel, C, kh, kw)
     rows = panels.permute(0, 3, 4, 2, 1)  # (panels, kh, kw, C, panel)
-    if kernel.kind == "sparse":
+    if kernel.kind in SKIPS_ZEROS:
         rows = _padded(rows, 3, kernel.block).unflatten(3, (-1, kernel.block)).movedim(3, 1)
     elif kernel.kind == "winograd":
         g = filter_transform(kernel.block, folded_side(conv))
@@ -47,6 +56,11 @@ def pack(conv: Conv, kernel: Kernel) -> Packed:
             2
         )  # (panels, points, C * panel)
     return Packed(kernel, _floats(rows), _floats(bias), panel, groups)
+
+
+def pack_tables(tables: PatchTables) -> tuple[Floats, NDArray[np.int16], int]:
+    scores = _padded(tables.scores, 2, 16).contiguous()
+    return tables.edges.T.contiguous().numpy(), scores.numpy(), tables.shared
 
 
 @cache

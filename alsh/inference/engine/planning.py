@@ -14,13 +14,14 @@ from alsh.inference.engine.ops import (
     Flatten,
     Map,
     Op,
+    PatchConv,
     Pick,
     Pool,
     Shape,
     Window,
     shapes_of,
 )
-from alsh.inference.engine.packing import Packed
+from alsh.inference.engine.packing import Packed, pack_tables
 from alsh.inference.engine.steps import Step, View
 
 _HALVING = Window((2, 2), (2, 2))
@@ -56,7 +57,12 @@ class Planner:
             self.owners += [op.output] * (len(self.steps) - len(self.owners))
 
     def _plan(self, op: Op) -> None:
-        if isinstance(op, Conv):
+        if isinstance(op, PatchConv):
+            packed, (x, keys) = self.packed[op.output], map(self._read, op.inputs)
+            arrays = (keys, packed.weights, packed.bias, None, op.window)
+            step = Step("patch", x, self._output(op), *arrays, activation=op.activation)
+            self.steps.append(step._replace(block=packed.block, tables=pack_tables(op.tables)))
+        elif isinstance(op, Conv):
             self._convolve(op)
         elif isinstance(op, Concat):
             self._concatenate(op)

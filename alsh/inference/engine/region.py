@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from alsh.inference.engine.candidates import plainest
-from alsh.inference.engine.ops import Conv, Floats, Op, Shape, shapes_of
+from alsh.inference.engine.ops import Conv, Floats, Op, PatchConv, Shape, shapes_of
 from alsh.inference.engine.packing import Packed, aligned, in_one_array, pack
 from alsh.inference.engine.planning import Planner
 from alsh.inference.engine.program import Program
@@ -89,19 +89,16 @@ class Region(nn.Module):
         weights = sum(conv.weight.numel() for conv in self.convolutions)  # read once for each slice
         return max(1, max(_SLICE_FLOATS, weights // 16) // largest)
 
-    def densities(self, inputs: tuple[Tensor, ...]) -> dict[str, float]:
-        """The share of each convolution's inputs that are not zero, by its output."""
+    def convolution_inputs(self, inputs: tuple[Tensor, ...]) -> dict[str, Tensor]:
+        """By name: what each convolution reads, and the keys of those that hash."""
         read = {conv.inputs[0] for conv in self.convolutions}
+        read |= {op.inputs[1] for op in self.ops if isinstance(op, PatchConv)}
         values, inner = dict(zip(self.inputs, inputs, strict=True)), sorted(read - {*self.inputs})
         if inner:
             watched = copy.copy(self)
             watched.outputs = inner
             values |= zip(inner, watched.run(inputs), strict=True)
-        shares = {
-            n: int(np.count_nonzero(values[n].numpy(force=True) != 0)) / values[n].numel()
-            for n in read
-        }
-        return {conv.output: shares[conv.inputs[0]] for conv in self.convolutions}
+        return values
 
     def _plan(self, layouts: Layouts) -> tuple[list[Shape], list[_Slice]]:
         shapes = self.shapes([size for size, _ in layouts])
@@ -141,6 +138,11 @@ class Region(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         in_one_array(list(self.packed.values()))
+
+
+def density(x: Tensor) -> float:
+    """The share of the values that are not zero."""
+    return int((x != 0).sum()) / max(1, x.numel())
 
 
 def _flat(x: Tensor) -> tuple[Floats, tuple[torch.Size, bool]]:

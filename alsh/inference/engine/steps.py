@@ -76,6 +76,7 @@ class Step(NamedTuple):
     activation: Activation = IDENTITY
     multiplies: bool = False
     counts_padding: bool = False
+    tables: tuple[Floats, NDArray[np.int16], int] | None = None  # edges, scores, shared
 
     @property
     def views(self) -> list[View]:
@@ -110,7 +111,7 @@ def _can_overwrite_other(step: Step) -> bool:
     assert step.other is not None
     old, new = step.other.storage, step.output.storage
     alike = step.other[1:] == step.output[1:] and old.size == new.size
-    return alike and old.buffer == ARENA and old is not step.input.storage
+    return alike and step.tables is None and old.buffer == ARENA and old is not step.input.storage
 
 
 def _lowest_gap(live: list[Storage], size: int) -> int:

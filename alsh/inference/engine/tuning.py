@@ -7,12 +7,12 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from alsh.inference.engine.candidates import Kernel, can_run, ranked
+from alsh.inference.engine.candidates import SKIPS_ZEROS, Kernel, can_run, ranked
 from alsh.inference.engine.ops import Conv, Shape
 from alsh.inference.engine.packing import pack
-from alsh.inference.engine.region import Region
+from alsh.inference.engine.region import Region, density
 
-_MOST_NATIVE = 4
+_MOST_NATIVE = 5
 _WITHIN = 1.45  # a kernel is timed if its estimate is within this factor of the best one
 _WORTH_TIMING = 100_000  # estimated cycles; below this the clock's noise would decide
 _WORTH_ONEDNN = 1_000_000  # below this the call alone costs too much
@@ -27,8 +27,10 @@ def choose_kernels(
     """`pinned` is keyed by a convolution's output."""
     images = region.slice_images(region.shapes([x.shape for x in inputs]))
     inputs = tuple(x[:images] for x in inputs)
-    shapes, densities = region.shapes([x.shape for x in inputs]), region.densities(inputs)
+    shapes, values = region.shapes([x.shape for x in inputs]), region.convolution_inputs(inputs)
     convolutions = {conv.output: conv for conv in region.convolutions}
+    densities = {key: density(values[conv.inputs[0]]) for key, conv in convolutions.items()}
+    del values
     options = {
         key: [pinned[key]]
         if key in pinned
@@ -57,7 +59,7 @@ def choose_kernels(
 
 def _shortlist(conv: Conv, x: Shape, density: float, skip_zeros: bool) -> list[Kernel]:
     estimates = [
-        pair for pair in ranked(conv, x, density) if skip_zeros or pair[1].kind != "sparse"
+        pair for pair in ranked(conv, x, density) if skip_zeros or pair[1].kind not in SKIPS_ZEROS
     ]
     least = estimates[0][0]
     close = [kernel for cycles, kernel in estimates if cycles <= least * _WITHIN]

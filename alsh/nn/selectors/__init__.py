@@ -7,12 +7,14 @@ from alsh._checks import check_choice
 from alsh.nn.selectors.base import Selector
 from alsh.nn.selectors.baselines import L1, Fixed, Oracle, Random
 from alsh.nn.selectors.calibrated import Calibrated
+from alsh.nn.selectors.patch import Patch
 from alsh.nn.selectors.voting import Thesis, Vote
 
 SELECTORS: dict[str, type[Selector]] = {
     "thesis": Thesis,
     "vote": Vote,
     "calibrated": Calibrated,
+    "patch": Patch,
     "l1": L1,
     "random": Random,
     "fixed": Fixed,

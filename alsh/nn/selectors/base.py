@@ -11,12 +11,18 @@ class Selector(nn.Module):
     """Holds settings until a layer attaches a copy of it, and that layer's tables afterwards."""
 
     per_image = False
+    by_patch = False  # whether it also chooses among the active filters for each patch
     needs_calibration = False
 
     @property
     def chooses_by_input(self) -> bool:
         """False if the same filters always run."""
         return True
+
+    @property
+    def chooses_filters_by_input(self) -> bool:
+        """False also if the input decides only on which patches the same filters run."""
+        return self.chooses_by_input and not self.by_patch
 
     def attach(self, conv: nn.Conv2d, seed: int) -> None:
         """Create the buffers for this layer."""

@@ -17,6 +17,7 @@ from alsh.inference.engine.ops import Activation, Conv, Shape, Window
 from alsh.inference.engine.packing import pack
 from alsh.inference.engine.region import Region
 from alsh.inference.engine.steps import Step, View
+from alsh.nn.selectors.patch import PatchTables
 
 pytestmark = pytest.mark.usefixtures("form")
 
@@ -71,7 +72,7 @@ def random_layer(rng, kind):
         )
         window = window._replace(size=(size, size), stride=(stride, stride), dilation=(1, 1))
         kernel = Kernel(kind, tile)
-    elif kind == "sparse":
+    elif kind in ("sparse", "paired"):
         window = window._replace(dilation=(window.dilation[0], 1))
         kernel = Kernel(kind, rng.choice([1, 5, 16, 48]), rng.choice([16, 48, 64, 128, 208]))
     elif kind == "depthwise":
@@ -88,7 +89,7 @@ def random_layer(rng, kind):
     return conv, kernel
 
 
-@pytest.mark.parametrize("kind", ["direct", "sparse", "winograd", "depthwise", "onednn"])
+@pytest.mark.parametrize("kind", ["direct", "sparse", "paired", "winograd", "depthwise", "onednn"])
 def test_convolutions(kind):
     if kind == "onednn" and not torch.backends.mkldnn.is_available():
         pytest.skip("this PyTorch has no oneDNN")
@@ -203,7 +204,7 @@ def test_nan_and_infinity_are_never_skipped(value):
         activation=ops.RELU,
     )
     x[0, 5, 4, 4] = value
-    for kernel in (Kernel("sparse", 16, 16), Kernel("direct")):
+    for kernel in (Kernel("sparse", 16, 16), Kernel("paired", 16, 16), Kernel("direct")):
         out, expected = run(conv, x, kernel=kernel), F.conv2d(x, conv.weight).relu()
         torch.testing.assert_close(out, expected, equal_nan=True, atol=1e-4, rtol=1e-4)
     conv.weight[0, 0, 0, 0] = value  # zero times this is NaN, so no zero may be skipped
@@ -235,6 +236,29 @@ def test_zero_skipping_takes_active_sets():
             np.testing.assert_allclose(out[i], expected[0].clip(0), atol=1e-4, err_msg=str(seed))
 
 
+def test_pairs_of_patch_and_filter():
+    for seed in range(30):
+        rng = random.Random(seed)
+        conv, _ = random_layer(rng, "sparse")
+        tables, buckets, shared = rng.choice([1, 8, 19]), rng.choice([2, 8]), rng.randint(1, 3)
+        edges = torch.randn(tables, buckets - 1).sort().values
+        scores = torch.randint(-999, 800, (tables, buckets, conv.filters), dtype=torch.int16)
+        x = torch.randn(rng.randint(1, 3), conv.channels, *pair(rng, 10, 30)) / 3
+        size = conv.unpooled(Shape.of(x.shape))
+        keys = torch.randn(len(x), tables, -(-size.height // shared), -(-size.width // shared))
+        keys[0, -1, 0, 0] = math.nan
+        arrays = (last(x), conv.weight.numpy(), conv.bias.numpy())
+        dense = naive.convolve(*arrays, conv.window, 1, *size[1:3])
+        chosen = naive.chosen_pairs(last(keys), edges.numpy(), scores.numpy(), shared, *size[1:3])
+        hashed = ops.PatchConv(**vars(conv), tables=PatchTables(edges, scores, shared))
+        hashed.inputs = ["x", "keys"]
+        alone, both = (run(hashed, x, keys, threads=n) for n in (1, 2 + seed % 2))
+        expected = naive.activate(dense * chosen, conv.activation)
+        np.testing.assert_allclose(last(alone), expected, atol=1e-4, err_msg=str(seed))
+        assert torch.equal(alone, both)
+        assert (last(hashed.tables.choose(keys, *size[1:3])) == chosen).all()
+
+
 def view(buffer, side=4, channels=16):
     return View.new(Shape(1, side, side, channels), buffer)
 
@@ -255,6 +279,8 @@ def view(buffer, side=4, channels=16):
         ({"window": Window(before=(1, 1))}, "window"),
         ({"pool": Window((2, 2), (2, 2))}, "pool"),
         ({"kind": "sparse", "block": 0}, "block"),
+        ({"kind": "patch", "block": 16}, "block"),
+        ({"kind": "patch", "block": 32}, "tables"),
         ({"kind": "winograd", "block": 5}, "block"),
         ({"kind": "copy", "channel_index": np.arange(1, 17)}, "index"),
     ],
