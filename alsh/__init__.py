@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from alsh import hashing, selectors, sketch
+    from alsh.inference.acceleration.accelerate import accelerate
+    from alsh.inference.acceleration.storage import load, save
     from alsh.inference.optimize import optimize
     from alsh.inference.summary import summary
     from alsh.nn.conv import ALSHConv2d
@@ -13,17 +15,20 @@ if TYPE_CHECKING:
     from alsh.nn.linear import LSHLinear
     from alsh.nn.structured import HashingLayer, StructuredLinear
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ALSHConv2d",
     "HashingLayer",
     "LSHLinear",
     "StructuredLinear",
+    "accelerate",
     "calibrate",
     "convert",
     "fold_batchnorm",
     "hashing",
+    "load",
     "optimize",
+    "save",
     "selectors",
     "sketch",
     "summary",
@@ -36,10 +41,13 @@ _HOMES = {
     "HashingLayer": "alsh.nn.structured",
     "LSHLinear": "alsh.nn.linear",
     "StructuredLinear": "alsh.nn.structured",
+    "accelerate": "alsh.inference.acceleration.accelerate",
     "calibrate": "alsh.nn.convert",
     "convert": "alsh.nn.convert",
     "fold_batchnorm": "alsh.nn.folding",
+    "load": "alsh.inference.acceleration.storage",
     "optimize": "alsh.inference.optimize",
+    "save": "alsh.inference.acceleration.storage",
     "summary": "alsh.inference.summary",
     "update_tables": "alsh.nn.convert",
 }

@@ -1,6 +1,5 @@
 """The format version that state dicts and saved objects carry."""
 
-import pickle
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +39,7 @@ def load_versioned(path: str | Path, kind: str) -> dict[str, Any]:
     with Path(path).open("rb") as file:
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)
-        except (OSError, RuntimeError, EOFError, LookupError, pickle.UnpicklingError) as error:
+        except Exception as error:  # a changed byte can trip the unpickler in any way
             raise ValueError(f"{path} is damaged, or is not a saved {kind}") from error
     if not isinstance(content, dict) or content.get("kind") != kind:
         raise ValueError(f"{path} is not a saved {kind}")

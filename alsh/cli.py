@@ -21,6 +21,7 @@ _EXAMPLES = """examples:
   alsh plot-loss --smooth 0.8
   alsh train --data ~/photos      one folder for each class; then `alsh runs`, and:
   alsh predict RUN new.jpg
+  alsh accelerate RUN ~/photos    or a torchvision model, such as resnet18
 
 Settings are Hydra overrides, key=value; `alsh config` prints them all. Hydra's flags work too.
 Profiles: quick (the default), cpu, pretrained, thesis."""
@@ -107,6 +108,28 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("files", type=Path, nargs="+", metavar="FILE", help="an image or a folder")
     predict.add_argument("--top", type=int, default=3, help="classes for each image (default: 3)")
     predict.add_argument("--csv", type=Path, help="write this file in place of printing")
+    accelerate = command(
+        "accelerate",
+        "make a trained model faster on this machine, with no retraining",
+        more="It writes one file, which alsh.load opens.",
+    )
+    option = accelerate.add_argument
+    option(
+        "model",
+        metavar="MODEL",
+        help="a run, or one of torchvision's classifiers, such as resnet18",
+    )
+    option("photos", type=Path, metavar="FOLDER", help="photos like those it will see; no labels")
+    option("--out", type=Path, default=Path("fast.pt"), help="default: fast.pt")
+    option(
+        "--agreement",
+        type=float,
+        default=0.95,
+        help="with the original's top class (default: 0.95)",
+    )
+    option("--weights", type=Path, help="a state dict, in place of torchvision's download")
+    option("--images", type=int, default=1024, help="use at most this many (default: 1024)")
+    option("--threads", type=int, default=1, help="as many as it will run on (default: 1)")
     plot = command(
         "plot-loss",
         "plot the training loss of the latest run, or of those named",
@@ -189,6 +212,11 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
         from alsh.experiments.saved_runs.prediction import predict_files
 
         predict_files(args.path, args.files, args.top, args.csv, args.device)
+    elif args.command == "accelerate":
+        from alsh.experiments.saved_runs.accelerating import accelerate_model
+
+        settings = (args.weights, args.agreement, args.images, args.threads)
+        accelerate_model(args.model, args.photos, args.out.expanduser(), *settings)
     elif args.command == "runs":
         from alsh.experiments.saved_runs.listing import list_runs
 

@@ -16,7 +16,7 @@ _WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "w
 _INSERTED = ("module", "_orig_mod")  # by DataParallel and torch.compile, at any depth
 
 
-def imagenet_weights(model_name: str) -> State:
+def imagenet_weights(model_name: str, option: str = "model.weights=FILE") -> State:
     from torchvision.models import get_model_weights
 
     weights = get_model_weights(model_name)["IMAGENET1K_V1"]
@@ -25,7 +25,7 @@ def imagenet_weights(model_name: str) -> State:
     except URLError as error:
         raise UserError(
             f"cannot download {weights.url} ({error.reason}). Fetch it on another machine "
-            "and pass model.weights=FILE"
+            f"and pass {option}"
         ) from error
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from alsh._ambient import ambient_is_set, undisturbed
+from alsh.inference.acceleration.report import Report
 from alsh.inference.kernel_choices import KernelChoices
 from alsh.nn.calls import Call, signature_of
 from alsh.nn.exporting import is_exporting
@@ -66,6 +67,8 @@ class Optimized(nn.Module):
         self.exportable: nn.Module | None = None
         self.input_dtype: torch.dtype | None = None
         self.kernels = KernelChoices()
+        self.report: Report | None = None  # `accelerate` sets these two
+        self.origin: Any = None
         self.training = self.parts.training = False
 
     @property

@@ -28,6 +28,14 @@ studies:
     rounds: [[1, 11]]
     calibration_images: 16
   networks: { trained_peers: [], untrained: [mobilenet_v2], hold_to_avx2: false, rounds: 11 }
+  accelerate:
+    networks: [alexnet]
+    agreements: [0.9]
+    calibration_images: 256
+    test_images: 500
+    head_images: 1000
+    rounds: 11
+    arithmetic: { networks: [] }
   frontier: { keep: [0.75, 0.5], seeds: 1, baseline_epochs: 5, epochs: 2, images: 2000 }
   hashed_mnist: { dataset: digits, epochs: 5, straight_through_sizes: [49] }
   spinner_speed: { powers: [9, 10, 11, 12] }

@@ -5,9 +5,11 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, make_images, write_cifar_binary
+import torchvision
+from helpers import ROOT, assert_near, make_images, write_cifar_binary
 from PIL import Image
 
+import alsh
 from alsh.cli import main
 from alsh.experiments.data.batches import shuffled
 from alsh.experiments.data.class_names import CIFAR100
@@ -190,3 +192,32 @@ def test_stored_samples_with_and_without_names():
     assert (named.classes, named.image_shape) == ([BLUE, GREEN, RED], (32, 32, 3))
     probabilities = named.predict(Image.new("RGB", (50, 40), COLOURS[GREEN]))
     assert probabilities[0].tolist() == pytest.approx([0.33508, 0.344, 0.32092], abs=1e-4)
+
+
+def test_accelerate_writes_a_file_that_loads(run, tmp_path, alsh_command):
+    write_photos(tmp_path / "new", [BLUE, GREEN, RED], seed=1)
+    (tmp_path / "new/broken.png").write_text("no image")
+    status, out, err = alsh_command("accelerate", "alexnet-", "new", "--agreement", "1")
+    assert status == 0 and "broken.png" in err and "alsh.load('fast.pt', load_run(" in out
+    saved = load_run(run)
+    x = saved.preprocess(sorted(tmp_path.glob("new/*/0.png")))
+    assert_near(alsh.load("fast.pt", saved.model)(x), saved.model(x))
+    for words, cause in (
+        (["resnet81", "new"], "neither a run nor .* resnet18"),
+        ([run, "new", "--out", run / "model.pt"], "exists, and is not an accelerated model"),
+        ([run, "new", "--agreement", "95"], "--agreement must be"),
+        (["squeezenet1_1", "new", "--weights", run / "model.pt"], "does not fit squeezenet1_1"),
+    ):
+        status, _, err = alsh_command("accelerate", *words)
+        assert status == 2 and re.search(cause, err), err
+
+
+@pytest.mark.filterwarnings("ignore:There are too few images")
+def test_accelerate_takes_a_torchvision_model_with_its_own_classes(run, alsh_command):
+    model = torchvision.models.squeezenet1_1(num_classes=4).eval()
+    torch.save(model.state_dict(), "mine.pt")
+    photos = write_photos(run / "new", [RED], 3)
+    out = alsh_command("accelerate", "squeezenet1_1", photos, "--weights", "mine.pt")[1]
+    assert "too few images" in out and "get_model('squeezenet1_1', num_classes=4)" in out
+    x = torch.randn(1, 3, 64, 64)
+    assert_near(alsh.load("fast.pt", torchvision.models.squeezenet1_1(num_classes=4))(x), model(x))

@@ -44,6 +44,14 @@ SMALL = {
         ["studies.imagenet.squeezenet1_1.path=null"],
         ["trained=[squeezenet1_1]", "untrained=[]", "rounds=2", "peers=[pytorch,ncnn]"],
     ),
+    "accelerate": (
+        ["studies.imagenet.alexnet.path=null"],
+        [
+            *("networks=[alexnet]", "peers=[pytorch]", "agreements=[0.4]", "rounds=2"),
+            *("calibration_images=12", "int8_images=1", "test_images=8", "head_images=20"),
+            *("arithmetic.networks=[alexnet]", "arithmetic.fixed=[0.5]", "arithmetic.hashed=[]"),
+        ],
+    ),
     "schedules": ([*CELL, "schedule.gap=1", "schedule.start_tables=3"], []),
     "families": (CELL, ["batches=1"]),
     "selection": ([*FULL_DEPTH, "schedule.replacements=8"], ["keep=[0.9]"]),

@@ -30,7 +30,9 @@ class Weights(TypedDict):
 @dataclass(frozen=True)
 class Network:
     timed: nn.Module  # channels-last, with BatchNorm folded
-    head: nn.Module | None  # from its output to class scores; None if that has no trained weights
+    head: (
+        nn.Sequential | None
+    )  # from its output to class scores; None if that has no trained weights
     description: str  # of the weights, with no path in it
     identity: str  # changes whenever the weights do
 
@@ -64,7 +66,7 @@ def load_network(name: str, source: Weights, photos: Tensor) -> Network:
         raise UserError(f"{name!r} is neither one of torchvision's models nor {SMALL_VGG}")
     torch.manual_seed(0)
     small = ModelSpec("vgg11", 32, 0.25)
-    model = build_model(small, 10) if name == SMALL_VGG else get_model(name)
+    model: Any = build_model(small, 10) if name == SMALL_VGG else get_model(name)
     weights, remarks = source["path"], [source["note"]] if source["note"] else []
     if source["original_strides"]:
         remarks.append("it strides in the first 1x1 convolution of a stage, not in the 3x3")

@@ -16,6 +16,25 @@ from alsh.experiments.storage import atomic_file, write_text
 # Okabe and Ito's palette, which stays distinct under colour blindness; markers differ too.
 COLOURS = ("#000000", "#E69F00", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#888888")
 _MARKERS = "os^DvPX*"
+# A method has one look in every figure.
+_METHODS = {
+    "dense": (COLOURS[0], "*"),
+    "exact": (COLOURS[0], "*"),
+    "thesis": (COLOURS[4], "o"),
+    "vote": (COLOURS[1], "s"),
+    "calibrated": (COLOURS[2], "^"),
+    "patch": (COLOURS[4], "P"),
+    "hashing forced": (COLOURS[4], "P"),
+    "fixed and hashed": (COLOURS[2], "P"),
+    "fixed": (COLOURS[3], "D"),
+    "fixed, repaired": (COLOURS[3], "d"),
+    "l1": (COLOURS[6], "v"),
+    "random": (COLOURS[7], "X"),
+    "oracle": ("#5D3A9B", "h"),
+    "torch-pruning": (COLOURS[5], "<"),
+    "fp32 peer": (COLOURS[7], "o"),
+    "int8 peer": (COLOURS[1], "s"),
+}
 NAMES = {
     "alexnet": "AlexNet",
     "vgg11": "VGG-11",
@@ -37,6 +56,11 @@ def named(*keys: str) -> str:
 def style(index: int, size: int = 4) -> dict[str, Any]:
     marker = _MARKERS[(index + index // len(COLOURS)) % len(_MARKERS)]
     return {"color": COLOURS[index % len(COLOURS)], "marker": marker, "markersize": size}
+
+
+def method_style(name: str, size: int = 4) -> dict[str, Any]:
+    colour, marker = _METHODS.get(name, (COLOURS[0], "o"))
+    return {"color": colour, "marker": marker, "markersize": size * (1.7 if marker == "*" else 1)}
 
 
 def literal(text: str) -> str:

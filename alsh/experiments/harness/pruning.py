@@ -1,9 +1,10 @@
 """One interface over selectors and physical pruning, with and without retraining."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from alsh.experiments.harness.trained import Score, score_model
 from alsh.experiments.storage import remembered
@@ -31,7 +32,8 @@ def pruned_model(job: TrainingJob, method: str, retrained: bool) -> nn.Module:
         return load_model(job.train_replacement().model_path)[0]
     model = job.dense_model()
     if method == PHYSICAL:
-        _prune_physically(model, job)
+        shares = {name: settings["keep"] for name, settings in reversed(job.layers.items())}
+        prune_physically(model, next(job.task.train.batches(1))[0], shares)
     else:
         job.plan.replace_all(model, job.calibration)
     return model.eval()
@@ -46,17 +48,17 @@ def score_method(job: TrainingJob, method: str, retrained: bool) -> Score:
     )
 
 
-def _prune_physically(model: nn.Module, job: TrainingJob) -> None:
+@torch.enable_grad()
+def prune_physically(model: nn.Module, example: Tensor, shares: Mapping[str, float]) -> None:
     """Torch-Pruning's group L2 criterion, which weighs each filter with the weights that read it."""
     import torch_pruning
 
-    example = next(job.task.train.batches(1))[0]
     graph = torch_pruning.DependencyGraph().build_dependency(model, example_inputs=example)
     importance = torch_pruning.importance.GroupMagnitudeImportance(p=2)
-    for name, settings in reversed(job.layers.items()):
+    for name, share in shares.items():
         conv = model.get_submodule(name)
         assert isinstance(conv, nn.Conv2d)
         group_of = partial(graph.get_pruning_group, conv, torch_pruning.prune_conv_out_channels)
         order = torch.argsort(importance(group_of(list(range(conv.out_channels)))), descending=True)
-        if dropped := order[budget(settings["keep"], conv.out_channels) :].tolist():
+        if dropped := order[budget(share, conv.out_channels) :].tolist():
             group_of(dropped).prune()

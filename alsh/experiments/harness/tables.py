@@ -43,6 +43,7 @@ class Table:
     context: list[str] = field(default_factory=list)
     rows: dict[Labels, dict[str, Value]] = field(default_factory=dict)
     decimals: int | None = None  # None shows three significant digits, or two decimals for accuracy
+    shown: Sequence[str] | None = None  # the metrics for reading; the CSV has them all
 
     @classmethod
     def from_paper(cls, name: str, *notes: str) -> "Table":
@@ -143,12 +144,19 @@ class Table:
     def _notes(self, with_context: bool) -> list[str]:
         source = published().get(self.name, {}).get("source")
         cited = [f"Values in parentheses are published: {source}."] if source else []
-        return [*cited, *self.notes, *(self.context if with_context else self.context[:1])]
+        hidden = [metric for metric in self._metrics() if metric not in self._columns()]
+        more = [f"{self.name}.csv also has: {'; '.join(hidden)}."] if hidden else []
+        return [*cited, *self.notes, *more, *(self.context if with_context else self.context[:1])]
+
+    def _metrics(self) -> list[str]:
+        return list(dict.fromkeys(metric for metrics in self.rows.values() for metric in metrics))
+
+    def _columns(self) -> list[str]:
+        metrics = self._metrics()
+        return metrics if self.shown is None else [m for m in self.shown if m in metrics]
 
     def _grid(self) -> list[list[str]]:
-        columns = list(
-            dict.fromkeys(metric for metrics in self.rows.values() for metric in metrics)
-        )
+        columns = self._columns()
         grid = [[*self.labels, *columns]]
         for labels, metrics in self.rows.items():
             cells = []

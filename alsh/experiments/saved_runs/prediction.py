@@ -28,10 +28,10 @@ def predict_files(
     if csv_path is not None and csv_path.suffix.lower() != ".csv":  # such as a forgotten name
         raise UserError(f"--csv takes the file to write, which must end in .csv, not {csv_path}")
     with ExitStack() as stack:
-        entries = [entry for given in inputs for entry in _images(given.expanduser(), stack)]
+        entries = [entry for given in inputs for entry in image_entries(given.expanduser(), stack)]
         run = load_run(path, device)
         if run.trained_on is None:
-            _warn("this run has no class names, so it gives places in its sorted class folders")
+            warn("this run has no class names, so it gives places in its sorted class folders")
         top = min(top, len(run.classes))
         if csv_path is None:
             done = _print(_predictions(run, entries, top), entries)
@@ -42,7 +42,7 @@ def predict_files(
         raise UserError(f"{len(entries) - done} of {len(entries)} files could not be read")
 
 
-def _images(path: Path, stack: ExitStack) -> list[Entry]:
+def image_entries(path: Path, stack: ExitStack) -> list[Entry]:
     """A named file is tried whatever its suffix; in folders and archives only images count."""
     entries = stack.enter_context(listing(path))
     if path.is_dir() or is_archive(path.name):
@@ -57,7 +57,7 @@ def _predictions(run: Classifier, entries: Iterable[Entry], top: int) -> Iterato
         try:
             values, indices = run.predict(entry)[0].topk(top)
         except UserError as error:
-            _warn(str(error))
+            warn(str(error))
             continue
         names = [run.classes[index] for index in indices.tolist()]
         yield entry, list(zip(names, values.tolist(), strict=True))
@@ -93,5 +93,5 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _warn(text: str) -> None:
+def warn(text: str) -> None:
     tqdm.write(f"alsh: {_printable(text)}", file=sys.stderr)
