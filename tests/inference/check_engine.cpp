@@ -6,7 +6,7 @@
 #include <random>
 #include <vector>
 
-#include "engine.hpp"
+#include "program.hpp"
 
 using namespace alsh;
 
@@ -57,10 +57,36 @@ static double convolution_error(const Kernels& kernels, bool winograd) {
     return worst;
 }
 
+// A 3x3 layer of one panel as a program's step. With one block, all these kinds pack it alike.
+static double step_error(const Kernels& kernels, Kind kind) {
+    const Size h = 3 + rng() % 12, w = 3 + rng() % 12, C = 1 + rng() % 40, M = 48;
+    auto x = noise(h * w * C), weights = noise(9 * C * M), bias = noise(M), y = noise((h - 2) * (w - 2) * M);
+    for (float& value : x) value = std::max(value, 0.f);
+    Step step{};
+    step.kind = kind, step.weights = weights.data(), step.bias = bias.data();
+    step.input = {x.data(), 1, h, w, C, h * w * C, w * C, C, 1};
+    step.output = {y.data(), 1, h - 2, w - 2, M, Size(y.size()), (w - 2) * M, M, 1};
+    step.window = {3, 3, 1, 1, 1, 1, 0, 0};
+    step.groups = 1, step.panel = M, step.block = C;
+    step.activation = {Curve::clamp, 0, 6};
+    run_steps(kernels, &step, 1, nullptr, 1);
+    double worst = 0;
+    for (Size i = 0; i < Size(y.size()); ++i) {
+        double sum = bias[i % M];
+        for (Size k = 0; k < 9 * C; ++k)
+            sum += step.input.pixel(0, i / M / (w - 2) + k / C / 3, i / M % (w - 2) + k / C % 3)[k % C] * weights[k * M + i % M];
+        const double error = std::abs(std::clamp(sum, 0., 6.) - y[i]);
+        if (!(error <= worst)) worst = error;
+    }
+    return worst;
+}
+
 int main() {
     for (auto kernels = supported_kernels(); *kernels; ++kernels) {
         for (int trial = 0; trial < 16; ++trial)
             if (!(convolution_error(**kernels, trial % 2) < 2e-3)) return 1;
+        for (Kind kind : {Kind::direct, Kind::sparse, Kind::paired})
+            if (!(step_error(**kernels, kind) < 2e-3)) return 3;
         auto x = noise(64), y = x;
         hadamard(**kernels, x.data(), y.data(), 1, 64, 1);
         for (int i = 0; i < 64; ++i) {

@@ -27,7 +27,6 @@ _METHODS = {
     "hashing forced": (COLOURS[4], "P"),
     "fixed and hashed": (COLOURS[2], "P"),
     "fixed": (COLOURS[3], "D"),
-    "fixed, repaired": (COLOURS[3], "d"),
     "l1": (COLOURS[6], "v"),
     "random": (COLOURS[7], "X"),
     "oracle": ("#5D3A9B", "h"),
@@ -59,8 +58,11 @@ def style(index: int, size: int = 4) -> dict[str, Any]:
 
 
 def method_style(name: str, size: int = 4) -> dict[str, Any]:
-    colour, marker = _METHODS.get(name, (COLOURS[0], "o"))
-    return {"color": colour, "marker": marker, "markersize": size * (1.7 if marker == "*" else 1)}
+    """A variant, such as `fixed, repaired`, is its method with dashes and hollow markers."""
+    method, _, variant = name.partition(", ")
+    colour, marker = _METHODS.get(method, (COLOURS[0], "o"))
+    look = {"color": colour, "marker": marker, "markersize": size * (1.7 if marker == "*" else 1)}
+    return look | ({"dashes": (3, 1.5), "markerfacecolor": "white"} if variant else {})
 
 
 def literal(text: str) -> str:

@@ -186,7 +186,12 @@ class Peers:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 torch.onnx.export(
-                    model, (example.contiguous(),), path, input_names=["x"], verbose=False
+                    model,
+                    (example.contiguous(),),
+                    path,
+                    input_names=["x"],
+                    external_data=False,
+                    verbose=False,
                 )
 
         return self._exported(f"{len(example)}.onnx", write)

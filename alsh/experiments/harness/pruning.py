@@ -1,5 +1,6 @@
 """One interface over selectors and physical pruning, with and without retraining."""
 
+import copy
 from collections.abc import Mapping
 from functools import partial
 
@@ -11,14 +12,17 @@ from alsh.experiments.storage import remembered
 from alsh.experiments.training.loop import EpochPlan
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.saved import load_model
+from alsh.experiments.training.schedule import apply_layers
+from alsh.nn.convert import repair_layers
 from alsh.nn.selectors.base import budget
 
 PHYSICAL = "torch-pruning"
+REPAIRED = ", repaired"  # after a selector's name: convert(repair=True)
 
 
 def selector_for(method: str) -> str:
     """Physical pruning takes its budget from an `l1` config."""
-    return "l1" if method == PHYSICAL else method
+    return "l1" if method == PHYSICAL else method.removesuffix(REPAIRED)
 
 
 def pruned_model(job: TrainingJob, method: str, retrained: bool) -> nn.Module:
@@ -34,6 +38,10 @@ def pruned_model(job: TrainingJob, method: str, retrained: bool) -> nn.Module:
     if method == PHYSICAL:
         shares = {name: settings["keep"] for name, settings in reversed(job.layers.items())}
         prune_physically(model, next(job.task.train.batches(1))[0], shares)
+    elif method.endswith(REPAIRED):
+        intact = copy.deepcopy(model)
+        apply_layers(model, job.layers, job.cfg.seed)
+        repair_layers(model, intact, list(job.layers), job.calibration.batches(64))
     else:
         job.plan.replace_all(model, job.calibration)
     return model.eval()

@@ -44,6 +44,7 @@ class Table:
     rows: dict[Labels, dict[str, Value]] = field(default_factory=dict)
     decimals: int | None = None  # None shows three significant digits, or two decimals for accuracy
     shown: Sequence[str] | None = None  # the metrics for reading; the CSV has them all
+    headings: dict[str, str] = field(default_factory=dict)  # shorter names for those
 
     @classmethod
     def from_paper(cls, name: str, *notes: str) -> "Table":
@@ -157,7 +158,7 @@ class Table:
 
     def _grid(self) -> list[list[str]]:
         columns = self._columns()
-        grid = [[*self.labels, *columns]]
+        grid = [[self.headings.get(name, name) for name in (*self.labels, *columns)]]
         for labels, metrics in self.rows.items():
             cells = []
             for metric in columns:

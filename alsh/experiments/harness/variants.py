@@ -9,6 +9,7 @@ from alsh.experiments.storage import fingerprint, read_record
 
 # These say where and on what a study runs, and not what it measures.
 _NEUTRAL = ("profile=", "device=", "checkpoint_seconds=", "data.root=", "data.download=")
+_NEUTRAL += ("studies.selection.retrain=", "studies.frontier.retrain=")
 _NEUTRAL_GROUPS = ("paths.", "wandb.", "search.", "--config-dir")
 
 

@@ -25,7 +25,7 @@ from alsh.nn.tracing import is_plain
 
 LOOKS = 3  # at the held-out images; each has a third of the risk
 RISK = 0.1 / LOOKS
-_MOST_TUNING_BUILDS = 3
+_TUNING_BUILDS = 3  # and a few more while none has passed
 _LEAST_SAVING = 0.03  # of the model's time, for a plan
 _LEAST_HASHED_SAVING = 0.01
 _MOST_HASHED = 4
@@ -135,23 +135,29 @@ class Search:
         return None
 
     def _tuned(self, loss: float) -> Candidate | None:
+        """The boldest plan tried whose expected disagreement is within `loss`."""
         best: Candidate | None = None
-        tried: list[Plan] = []
-        plan = self._within((loss / _LOSS_PER_ROOT) ** 2) or self.plans[0]
-        while plan not in tried and len(tried) < _MOST_TUNING_BUILDS:
-            tried.append(plan)
-            candidate, wanted = self._built(plan), self.wanted
+        untried, divergence = self.plans, (loss / _LOSS_PER_ROOT) ** 2
+        for builds in range(1, 2 * _TUNING_BUILDS):
+            within = sum(plan.divergence <= divergence for plan in untried)
+            # A guess beyond what has failed or passed already is no guide.
+            place = within - 1 if builds == 1 or 0 < within < len(untried) else len(untried) // 2
+            if best is not None and not within:
+                break
+            place = max(0, place)
+            candidate, wanted = self._built(untried[place]), self.wanted
             outputs = run(candidate.fast, self.split.tuning)
             found = self.judge.expected_loss(outputs, wanted.tuning, wanted.fitting)
             self.say(f"expecting an agreement of {1 - found:.1%}")
-            if found <= 1.1 * loss and (best is None or plan.seconds < best.plan.seconds):
-                best = candidate
-            if 0.85 * loss <= found <= 1.1 * loss:
+            divergence = candidate.plan.divergence * _scaling(0.97 * loss, found, 30)
+            if found <= 1.1 * loss:
+                best, untried = candidate, untried[place + 1 :]
+            else:
+                untried = untried[:place]
+            is_enough = 0.85 * loss <= found <= 1.1 * loss or builds >= _TUNING_BUILDS
+            if not untried or (best is not None and is_enough):
                 break
-            if (closer := self._within(plan.divergence * _scaling(0.97 * loss, found, 30))) is None:
-                return best
-            plan = closer
-        return best or (None if plan in tried else self._built(plan))
+        return best
 
     def _built(self, plan: Plan) -> Candidate:
         share = plan.seconds / sum(row.seconds for row in self.times.values())

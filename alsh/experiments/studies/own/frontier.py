@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
 from tqdm import tqdm
 
+from alsh.experiments.harness.build import Context
+from alsh.experiments.harness.carried import carried_note, stored_record
 from alsh.experiments.harness.output import (
     Output,
     legend_below,
@@ -17,9 +19,15 @@ from alsh.experiments.harness.output import (
     panels,
     speed_up,
     spread,
-    style,
+    method_style,
 )
-from alsh.experiments.harness.pruning import PHYSICAL, pruned_model, score_method, selector_for
+from alsh.experiments.harness.pruning import (
+    PHYSICAL,
+    REPAIRED,
+    pruned_model,
+    score_method,
+    selector_for,
+)
 from alsh.experiments.harness.replacement import score_run
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
@@ -28,15 +36,22 @@ from alsh.experiments.harness.trained import Score, time_models
 from alsh.experiments.training.pipeline import TrainingJob
 
 PACKAGES = ("torch-pruning",)
-_ROWS = (  # heading, retrained, points of accuracy in view
-    ("No retraining", False, None),
-    ("With retraining", True, None),
-    ("With retraining: the top 8 points", True, 8),
+_PANELS = (  # heading, retrained, points of accuracy in view, methods
+    ("No retraining, no repair", False, None, ("calibrated", "fixed", PHYSICAL, "vote", "thesis")),
+    (
+        "No retraining, with repair",
+        False,
+        None,
+        ("calibrated", "calibrated" + REPAIRED, "fixed" + REPAIRED),
+    ),
+    ("Retrained", True, 7, ("calibrated", "fixed", PHYSICAL)),
 )
 
 
 class Settings(TypedDict):
     methods: list[str]
+    repaired: NotRequired[list[str]]
+    retrain: NotRequired[bool]
     keep: list[float]
     seeds: int
     timed_batches: int
@@ -63,6 +78,11 @@ class Record(TypedDict):
     dense: list[Score]
     points: list[Pruned]
     seconds: Seconds
+    retrained_with: NotRequired[
+        Context
+    ]  # these three, if the retrained points are from another run
+    retrained_dense: NotRequired[list[Score]]
+    retrained_seconds: NotRequired[Seconds]
 
 
 def _job(setup: StudySetup, seed: int, method: str, keep: float, retrained: bool) -> TrainingJob:
@@ -83,7 +103,9 @@ def _job(setup: StudySetup, seed: int, method: str, keep: float, retrained: bool
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
     settings: Settings = setup.settings("frontier")
-    cells = product(range(settings["seeds"]), settings["methods"], settings["keep"])
+    cells = product(
+        range(settings["seeds"] * settings["retrain"]), settings["methods"], settings["keep"]
+    )
     return [
         _job(setup, seed, method, keep, True) for seed, method, keep in cells if method != PHYSICAL
     ]
@@ -93,7 +115,10 @@ def measure(setup: StudySetup) -> Record:
     settings: Settings = setup.settings("frontier")
     points: list[Pruned] = []
     dense = []
-    cells = list(product(settings["methods"], settings["keep"], (False, True)))
+    stored = None if settings["retrain"] else stored_record(setup, "frontier")
+    methods = [*settings["methods"], *(method + REPAIRED for method in settings["repaired"])]
+    cells = list(product(methods, settings["keep"], [False]))
+    cells += product(settings["methods"], settings["keep"], [True] * settings["retrain"])
     for seed in range(settings["seeds"]):
         for method, keep, retrained in tqdm(cells, f"seed {seed}", unit="model", disable=None):
             job = _job(setup, seed, method, keep, retrained)
@@ -112,12 +137,19 @@ def measure(setup: StudySetup) -> Record:
     seconds = time_models(
         first.dense_model(), models, first.task.test, {64: settings["timed_batches"]}
     )
-    return {
+    record: Record = {
         "settings": {**settings, "dataset": first.cfg.data.name},
         "dense": dense,
         "points": points,
         "seconds": seconds["64"],
     }
+    if stored is not None:
+        old, record["retrained_with"] = stored
+        points += [point for point in old["points"] if point["retrained"]]
+        record["retrained_dense"] = old.get("retrained_dense", old["dense"])
+        timed = old.get("retrained_seconds", old["seconds"])
+        record["retrained_seconds"] = {key: t for key, t in timed.items() if "False" not in key}
+    return record
 
 
 class _Point(NamedTuple):
@@ -131,43 +163,40 @@ class _Point(NamedTuple):
 
 def report(record: Record, out: Output) -> None:
     settings = record["settings"]
-    dense = _point(record["dense"], record["seconds"], "dense")
+    seconds = {False: record["seconds"], True: record.get("retrained_seconds", record["seconds"])}
+    dense = {False: record["dense"], True: record.get("retrained_dense", record["dense"])}
+    runs: dict[tuple[bool, float, str], list[Score]] = {}
+    for run in sorted(record["points"], key=lambda run: (run["retrained"], -run["keep"])):
+        runs.setdefault((run["retrained"], 1.0, "dense"), dense[run["retrained"]])
+        runs.setdefault((run["retrained"], run["keep"], run["method"]), []).append(run)
     points = {
         (retrained, keep, method): _point(
-            [
-                run
-                for run in record["points"]
-                if (run["retrained"], run["keep"], run["method"]) == (retrained, keep, method)
-            ],
-            record["seconds"],
-            f"{method} {keep} {retrained}",
+            own, seconds[retrained], method if method == "dense" else f"{method} {keep} {retrained}"
         )
-        for retrained in (False, True)
-        for keep in settings["keep"]
-        for method in settings["methods"]
+        for (retrained, keep, method), own in runs.items()
     }
-    table = _table(settings, {(False, 1.0, "dense"): dense, **points})
+    table = _table(settings, points)
+    table.notes += [carried_note(record["retrained_with"])] if "retrained_with" in record else []
     lowest = min(settings["keep"])
-    scores = table.spans("accuracy (%)", "method", retrained="yes", keep=lowest)
-    out.table(
-        table, f"Accuracy at keep {lowest}, retrained (%): {scores}; dense {dense.accuracy:.2f}."
-    )
+    scores = table.spans("accuracy (%)", "method", retrained="no", keep=lowest)
+    out.table(table, f"Accuracy at keep {lowest} with no retraining (%): {scores}.")
 
-    figure, axes = panels(len(_ROWS), 2, width=5.2, height=3.2)
-    costs = {"macs": "MACs per image, with selection (millions)", "time": "Time per image (µs)"}
-    for row, (heading, retrained, span) in enumerate(_ROWS):
-        for column, (cost, label) in enumerate(costs.items()):
-            panel = axes[2 * row + column]
-            for index, method in enumerate(settings["methods"]):
-                curve = [points[retrained, keep, method] for keep in settings["keep"]]
-                _draw(panel, curve, cost, label=method, **style(index))
-            _draw(panel, [dense], cost, label="dense", color="k", marker="*", markersize=11)
-            panel.set(xlabel=label, ylabel="Test accuracy (%)", xlim=(0, None))
-            panel.set_title(heading, fontsize=10)
-            if span:
-                best = max(point.accuracy for point in (dense, *points.values()))
-                panel.set_ylim(best - span, best + span / 12)
-    legend_below(figure, 5)
+    figure, axes = panels(2, len(_PANELS), width=4.0, height=3.1)
+    costs = {
+        "macs": "MACs per image, with selection (millions)",
+        "speed_up": "Speed-up over PyTorch (x)",
+    }
+    for panel, ((cost, label), (heading, retrained, span, methods)) in zip(
+        axes, product(costs.items(), _PANELS), strict=True
+    ):
+        for method in (*methods, "dense"):
+            if curve := [p for (r, _, m), p in points.items() if (r, m) == (retrained, method)]:
+                _draw(panel, curve, cost, label=method, **method_style(method))
+        panel.set(xlabel=label, ylabel="Test accuracy (%)", xlim=(0, None))
+        panel.set_title(heading, fontsize=10)
+        if span and (top := points.get((retrained, 1.0, "dense"))):
+            panel.set_ylim(top.accuracy - span, top.accuracy + 1)
+    legend_below(figure, 8)
     title = f"Quarter-width VGG-11, {named(settings['dataset'])} (bars: deviation over seeds)"
     out.figure("frontier", figure, title)
 
@@ -202,9 +231,11 @@ def _table(settings: Conditions, points: dict[tuple[bool, float, str], _Point]) 
         "Time is per image at batch 64 on one thread, for the first seed's models, each on its "
         "fastest back end. The speed-up is over dense channels-last PyTorch. thesis has no budget, "
         "so its probes are set to aim at keep. oracle's MACs and time include running every filter "
-        "to choose.",
+        "to choose. It picks the largest responses, which is not the best possible choice.",
     ]
     table = Table("frontier", "Accuracy against cost", ["retrained", "keep", "method"], notes)
+    table.shown = ["accuracy (%)", "deviation (points)", "MACs (M)", "speed-up (x)"]
+    table.headings = {"deviation (points)": "deviation"}
     for (retrained, keep, method), point in points.items():
         table.add(
             ("yes" if retrained else "no", keep, method),

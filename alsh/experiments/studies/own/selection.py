@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
 import alsh
 from alsh.experiments.config import plain
+from alsh.experiments.harness.build import Context
+from alsh.experiments.harness.carried import carried_note, stored_record
 from alsh.experiments.harness.output import Output
-from alsh.experiments.harness.pruning import PHYSICAL, pruned_model, score_method, selector_for
+from alsh.experiments.harness.pruning import REPAIRED, pruned_model, score_method, selector_for
 from alsh.experiments.harness.replacement import overrides_for, score_run
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table, Value
@@ -17,12 +19,16 @@ from alsh.experiments.harness.trained import Score
 from alsh.experiments.training.pipeline import TrainingJob
 
 PACKAGES = ("torch-pruning",)
+_OURS_REPAIRED = "calibrated" + REPAIRED
+_LEAD = "above the best fixed set (points)"
 _STEP = 0.002
 
 
 class Settings(TypedDict):
     keep: list[float]
     tables: int
+    rivals: NotRequired[list[str]]
+    retrain: NotRequired[bool]
     retrained_rivals: list[str]
     rival_keep: list[float] | float
 
@@ -38,11 +44,13 @@ class Row(TypedDict):
 class Record(TypedDict):
     settings: Settings
     rows: list[Row]
+    retrained_with: NotRequired[Context]
 
 
 def measure(setup: StudySetup) -> Record:
     settings: Settings = setup.settings("selection")
     recipe = overrides_for(setup, "deep-replacement", "calibrated", "vgg11")
+    stored = None if settings["retrain"] else stored_record(setup, "selection")
     rows: list[Row] = []
     for dataset in dict.fromkeys(dataset for dataset, _ in setup.cells()):
 
@@ -60,18 +68,22 @@ def measure(setup: StudySetup) -> Record:
         trained = setup.pipeline(recipe, data=dataset, model="vgg11", selector="calibrated")
         dense = score_run(trained, trained.train_baseline())
         cases: list[tuple[Any, list[str], list[str], bool]] = [
-            (keep, [f"selector.tables={settings['tables']}"], ["fixed", "l1", PHYSICAL], False)
+            (keep, [f"selector.tables={settings['tables']}"], settings["rivals"], False)
             for keep in settings["keep"]
         ]
-        cases.append(
-            (plain(trained.cfg.selector)["keep"], recipe, settings["retrained_rivals"], True)
-        )
+        if stored is None:
+            shares = plain(trained.cfg.selector)["keep"]
+            cases.append((shares, recipe, settings["retrained_rivals"], True))
         for keep, overrides, rivals, retrained in cases:
             make = partial(job_for, overrides)
             ours = score_method(make("calibrated", keep), "calibrated", retrained)
             start = settings["rival_keep"] if retrained else keep
             matched = _matching_keep(make, start, ours["macs"])
             scores = {"calibrated": ours}
+            if not retrained:
+                scores[_OURS_REPAIRED] = score_method(
+                    make("calibrated", keep), _OURS_REPAIRED, False
+                )
             scores |= {
                 rival: score_method(make(rival, matched), rival, retrained) for rival in rivals
             }
@@ -85,7 +97,10 @@ def measure(setup: StudySetup) -> Record:
                     "scores": scores,
                 }
             )
-    return {"settings": settings, "rows": rows}
+    if stored is None:
+        return {"settings": settings, "rows": rows}
+    rows += [row for row in stored[0]["rows"] if row["retrained"]]
+    return {"settings": settings, "rows": rows, "retrained_with": stored[1]}
 
 
 def _matching_keep(make: Callable[[str, Any], TrainingJob], keep: Any, macs: float) -> Any:
@@ -112,9 +127,13 @@ def report(record: Record, out: Output) -> None:
     )
     labels = ["dataset", "retrained", "keep", "method"]
     table = Table("selection", "Per-image selection against fixed sets", labels, [note])
+    table.notes.append("The lead is over the best fixed set.")
+    table.notes += [carried_note(record["retrained_with"])] if "retrained_with" in record else []
+    table.shown = ["accuracy (%)", "drop (points)", _LEAD]
+    table.headings = {"accuracy (%)": "acc. (%)", "drop (points)": "drop", _LEAD: "lead"}
     for row in record["rows"]:
         best_fixed = max(
-            s["accuracy"] for method, s in row["scores"].items() if method != "calibrated"
+            s["accuracy"] for method, s in row["scores"].items() if "calibrated" not in method
         )
         for method, scores in row["scores"].items():
             metrics: dict[str, Value] = {
@@ -123,14 +142,12 @@ def report(record: Record, out: Output) -> None:
                 "MACs (M)": f"{scores['macs'] / 1e6:.2f}",
                 "fewer MACs (x)": row["dense"]["macs"] / scores["macs"],
             }
-            if method == "calibrated":
-                metrics["above the best fixed set (points)"] = scores["accuracy"] - best_fixed
+            if "calibrated" in method:
+                metrics[_LEAD] = scores["accuracy"] - best_fixed
             table.add(
                 [row["dataset"], "yes" if row["retrained"] else "no", row["keep"], method], metrics
             )
-    before, after = (
-        table.span("above the best fixed set (points)", retrained=r) for r in ("no", "yes")
-    )
+    before, after = (table.span(_LEAD, retrained=r, method="calibrated") for r in ("no", "yes"))
     out.table(
         table,
         f"calibrated is {before} points above the best fixed set, and {after} once all are retrained.",
