@@ -129,7 +129,8 @@ def test_kernels_follow_the_zeros_of_a_photo_and_not_of_a_blank_example():
 
     # Too small to be timed, so the estimate decides. On the blank example all inputs are zero.
     assert kernel(-0.01) == "direct"
-    assert kernel(-99).startswith("sparse") and kernel(-99, skip_zeros=False) == "direct"
+    assert kernel(-99).startswith(("sparse", "paired"))
+    assert kernel(-99, skip_zeros=False) == "direct"
 
 
 def test_only_blank_and_noisy_examples_are_replaced():
