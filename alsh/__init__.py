@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from alsh.inference.summary import summary
     from alsh.nn.conv import ALSHConv2d
     from alsh.nn.convert import calibrate, convert, update_tables
+    from alsh.nn.equalizing import equalize_norms
     from alsh.nn.folding import fold_batchnorm
     from alsh.nn.linear import LSHLinear
     from alsh.nn.structured import HashingLayer, StructuredLinear
@@ -24,6 +25,7 @@ __all__ = [
     "accelerate",
     "calibrate",
     "convert",
+    "equalize_norms",
     "fold_batchnorm",
     "hashing",
     "load",
@@ -44,6 +46,7 @@ _HOMES = {
     "accelerate": "alsh.inference.acceleration.accelerate",
     "calibrate": "alsh.nn.convert",
     "convert": "alsh.nn.convert",
+    "equalize_norms": "alsh.nn.equalizing",
     "fold_batchnorm": "alsh.nn.folding",
     "load": "alsh.inference.acceleration.storage",
     "optimize": "alsh.inference.optimize",

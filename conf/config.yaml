@@ -74,6 +74,7 @@ schedule:
   update: epoch # rehash the filters: epoch, step or never
   update_scope: all # all filters, or only the used ones
   refit: false # refit calibrated and fixed selectors every epoch
+  equalize: false # first give each layer's filters one norm, as alsh.equalize_norms does
   calibration_images: 4096
 
 search: # `alsh search`

@@ -27,6 +27,7 @@ from alsh.experiments.training.saved import TrainedOn, load_model, save_model, u
 from alsh.experiments.training.schedule import Replacement, ReplacementSchedule, settings_by_layer
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
+from alsh.nn.equalizing import equalize_norms
 
 Start = Callable[[], nn.Module]
 
@@ -91,11 +92,13 @@ class TrainingJob:
         return self.retraining_run(self.cfg.selector.name)
 
     def retraining_run(self, method: str) -> Run:
-        retrain = plain(self.cfg.retrain)
-        # Runs that were stored before this key existed keep their names.
+        retrain, schedule = plain(self.cfg.retrain), asdict(self.schedule)
+        # Runs that were stored before these keys existed keep their names.
         if retrain.get("decay_epochs") == OptimizerRecipe.decay_epochs:
             del retrain["decay_epochs"]
-        settings = {"retrain": retrain, "schedule": asdict(self.schedule)}
+        if not self.schedule.equalize:
+            del schedule["equalize"]
+        settings = {"retrain": retrain, "schedule": schedule}
         return self._run(
             method, self.baseline_run.config | settings | {"selector": plain(self.cfg.selector)}
         )
@@ -115,7 +118,10 @@ class TrainingJob:
         return self._train(self.baseline_run, start, self.baseline_recipe, plan)
 
     def dense_model(self) -> nn.Module:
-        return load_model(self.train_baseline().model_path)[0]
+        model = load_model(self.train_baseline().model_path)[0]
+        if self.schedule.equalize:
+            return equalize_norms(model, next(self.task.train.batches(1))[0])
+        return model
 
     def train_replacement(self) -> Run:
         self.plan.calibration = self.calibration

@@ -34,6 +34,7 @@ class ReplacementSchedule:
     update_scope: str
     refit: bool
     calibration_images: int
+    equalize: bool = False
 
     def __post_init__(self) -> None:
         lowest = {
