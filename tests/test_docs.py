@@ -125,6 +125,12 @@ def test_committed_tables_match_their_records(profile, studies, tmp_path):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == tables
 
 
+def test_printed_tables_fit_a_hundred_columns():
+    for path in ROOT.glob("results/*/*.md"):
+        rows = [line for line in path.read_text().splitlines() if line.startswith("|")]
+        assert max(map(len, rows)) <= 100, path.name
+
+
 def draws(book):
     outputs = (out for cell in book.cells for out in cell.get("outputs", []))
     return any("image/png" in out.get("data", {}) for out in outputs)

@@ -52,3 +52,4 @@ studies:
     overrides: [schedule.replacements=1]
   deep_replacement:
     selectors: [thesis]
+    control: true

@@ -3,7 +3,7 @@ profile:
   name: quick
   differences: >-
     A scaled-down check, not a reproduction: 5,000 MNIST digits, quarter-width models trained from
-    scratch for a few epochs, and few timing batches.
+    scratch for a few epochs, and few timing batches. Table 5.1 times the thesis's full-size models.
   model: { size: 32, width: 0.25, batchnorm: true, dropout: 0.0, weights: null }
 
 data:
@@ -19,7 +19,7 @@ schedule:
 studies:
   datasets: [digits]
   trained_timing: { batches: 5, single_images: 21 }
-  batch_time: { batches: 1, width: 0.25 }
+  batch_time: { batches: 1, trials: 2 }
   layer_time: { width: 0.25 }
   deep_replacement: { epochs: { alexnet: 5, vgg11: 8 } }
   buckets: { dataset: digits, trials: 2, images: 2000 }

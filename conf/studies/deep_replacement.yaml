@@ -1,4 +1,5 @@
 selectors: [thesis, vote, calibrated]
+control: false # true adds a fixed set with the retraining and MACs of thesis
 overrides: []
 tuned: # further overrides, by selector and model
   calibrated-alexnet:

@@ -11,7 +11,14 @@ from matplotlib.axes import Axes
 
 from alsh.experiments.config import BUILT_IN, Source, load_config
 from alsh.experiments.errors import UserError
-from alsh.experiments.harness.output import COLOURS, Output, legend_below, literal, panels
+from alsh.experiments.harness.output import (
+    COLOURS,
+    Output,
+    colour_of,
+    legend_below,
+    literal,
+    panels,
+)
 from alsh.experiments.mistakes import flatten
 from alsh.experiments.storage import read_record
 
@@ -33,7 +40,7 @@ def draw_losses(panel: Axes, runs: Mapping[str, Curve], smooth: float = 0) -> No
     """A triangle marks the first point after each replacement."""
     for index, (name, run) in enumerate(runs.items(), start=1):
         epochs, losses = np.array(run["losses"]).reshape(-1, 2).T
-        colour = COLOURS[index % len(COLOURS)]
+        colour = colour_of(name, index)
         dashes = ("-", "--", ":", "-.")[(index - 1) // len(COLOURS) % 4]
         if smooth:
             panel.plot(epochs, losses, color=colour, alpha=0.25, linewidth=0.8)

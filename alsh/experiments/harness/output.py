@@ -23,8 +23,12 @@ _METHODS = {
     "thesis": (COLOURS[4], "o"),
     "vote": (COLOURS[1], "s"),
     "calibrated": (COLOURS[2], "^"),
-    "patch": (COLOURS[4], "P"),
-    "hashing forced": (COLOURS[4], "P"),
+    "algorithm 4": (COLOURS[4], "o"),
+    "algorithm 6": ("#8C2D04", "s"),
+    "every filter on": (COLOURS[7], "d"),
+    "lsh": (COLOURS[2], "o"),
+    "patch": ("#B8A000", "P"),
+    "hashing forced": ("#B8A000", "P"),
     "fixed and hashed": (COLOURS[2], "P"),
     "fixed": (COLOURS[3], "D"),
     "l1": (COLOURS[6], "v"),
@@ -63,6 +67,11 @@ def method_style(name: str, size: int = 4) -> dict[str, Any]:
     colour, marker = _METHODS.get(method, (COLOURS[0], "o"))
     look = {"color": colour, "marker": marker, "markersize": size * (1.7 if marker == "*" else 1)}
     return look | ({"dashes": (3, 1.5), "markerfacecolor": "white"} if variant else {})
+
+
+def colour_of(name: str, index: int) -> str:
+    """A method's own colour; anything else takes the palette's in turn."""
+    return _METHODS[name][0] if name in _METHODS else COLOURS[index % len(COLOURS)]
 
 
 def literal(text: str) -> str:

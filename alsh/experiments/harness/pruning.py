@@ -1,12 +1,16 @@
 """One interface over selectors and physical pruning, with and without retraining."""
 
 import copy
-from collections.abc import Mapping
+from bisect import bisect_left
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+import alsh
 from alsh.experiments.harness.trained import Score, score_model
 from alsh.experiments.storage import remembered
 from alsh.experiments.training.loop import EpochPlan
@@ -18,6 +22,7 @@ from alsh.nn.selectors.base import budget
 
 PHYSICAL = "torch-pruning"
 REPAIRED = ", repaired"  # after a selector's name: convert(repair=True)
+_KEEP_STEP = 0.002
 
 
 def selector_for(method: str) -> str:
@@ -54,6 +59,20 @@ def score_method(job: TrainingJob, method: str, retrained: bool) -> Score:
         key,
         lambda: score_model(pruned_model(job, method, retrained), job.task.test, job.device),
     )
+
+
+def matching_keep(job_for: Callable[[str, Any], TrainingJob], keep: Any, macs: float) -> Any:
+    """The lowest keep, raised alike in all layers, at which a fixed set costs `macs` or more."""
+
+    def raised(steps: int) -> Any:
+        return np.minimum(1, np.array(keep, float) + steps * _KEEP_STEP).round(3).tolist()
+
+    def cost(steps: int) -> float:
+        job = job_for("l1", raised(steps))
+        example = next(job.task.test.batches(1))[0]
+        return alsh.summary(pruned_model(job, "l1", False), example, "torch").macs
+
+    return raised(bisect_left(range(round(1 / _KEEP_STEP)), macs, key=cost))
 
 
 @torch.enable_grad()

@@ -8,11 +8,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
+from itertools import accumulate
 from typing import Any
 
 import yaml
 
 NOT_RUN = "not run"
+WIDTH = 100  # of a printed row; columns that do not fit stay in the CSV
 Value = float | int | str | None
 Labels = tuple[str, ...]
 
@@ -45,6 +47,7 @@ class Table:
     decimals: int | None = None  # None shows three significant digits, or two decimals for accuracy
     shown: Sequence[str] | None = None  # the metrics for reading; the CSV has them all
     headings: dict[str, str] = field(default_factory=dict)  # shorter names for those
+    published_as: dict[str, str] = field(default_factory=dict)  # a metric's name in the paper
 
     @classmethod
     def from_paper(cls, name: str, *notes: str) -> "Table":
@@ -62,6 +65,10 @@ class Table:
         assert len(labels) == len(self.labels)
         self.rows.setdefault(tuple(map(str, labels)), {}).update(metrics)
 
+    def show(self, headings: dict[str, str]) -> None:
+        """Print only these metrics, in this order and under these headings."""
+        self.shown, self.headings = list(headings), headings
+
     def mark_missing(self) -> None:
         """Add the paper's cells that were not measured."""
         for labels, metrics in _leaves(published()[self.name]["values"], len(self.labels)):
@@ -71,7 +78,7 @@ class Table:
         node = published().get(self.name, {}).get("values", {})
         for key in labels:
             node = node.get(key, {})
-        return str(node.get(metric, ""))
+        return str(node.get(self.published_as.get(metric, metric), ""))
 
     def span(self, metrics: str | Sequence[str], **labels: object) -> str:
         """The lowest and highest value in the rows with these labels, for a finding."""
@@ -111,7 +118,7 @@ class Table:
 
     def markdown(self, with_context: bool = True) -> str:
         grid = [[markdown_text(cell) for cell in row] for row in self._grid()]
-        widths = [max(3, *map(len, column)) for column in zip(*grid, strict=True)]
+        widths = _widths(grid)
         grid.insert(1, ["-" * width for width in widths])
         lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in grid]
         notes = [f"- {markdown_text(note)}" for note in self._notes(with_context)]
@@ -143,9 +150,10 @@ class Table:
         return self.title if number == self.name else f"Table {number}: {self.title}"
 
     def _notes(self, with_context: bool) -> list[str]:
-        source = published().get(self.name, {}).get("source")
-        cited = [f"Values in parentheses are published: {source}."] if source else []
-        hidden = [metric for metric in self._metrics() if metric not in self._columns()]
+        source, columns = published().get(self.name, {}).get("source"), self._columns()
+        is_cited = any(self.published_value(row, m) for row in self.rows for m in columns)
+        cited = [f"Values in parentheses are published: {source}."] if is_cited else []
+        hidden = [metric for metric in self._metrics() if metric not in columns]
         more = [f"{self.name}.csv also has: {'; '.join(hidden)}."] if hidden else []
         return [*cited, *self.notes, *more, *(self.context if with_context else self.context[:1])]
 
@@ -154,10 +162,15 @@ class Table:
 
     def _columns(self) -> list[str]:
         metrics = self._metrics()
-        return metrics if self.shown is None else [m for m in self.shown if m in metrics]
+        columns = metrics if self.shown is None else [m for m in self.shown if m in metrics]
+        widths = _widths([list(map(markdown_text, row)) for row in self._cells(columns)])
+        ends = list(accumulate(width + len(" | ") for width in widths))[len(self.labels) :]
+        return columns[: max(1, sum(end < WIDTH for end in ends))]
 
     def _grid(self) -> list[list[str]]:
-        columns = self._columns()
+        return self._cells(self._columns())
+
+    def _cells(self, columns: list[str]) -> list[list[str]]:
         grid = [[self.headings.get(name, name) for name in (*self.labels, *columns)]]
         for labels, metrics in self.rows.items():
             cells = []
@@ -167,6 +180,10 @@ class Table:
                 cells.append(f"{shown} ({paper})" if paper else shown)
             grid.append([*labels, *cells])
         return grid
+
+
+def _widths(grid: list[list[str]]) -> list[int]:
+    return [max(3, *map(len, column)) for column in zip(*grid, strict=True)]
 
 
 def _leaves(node: dict[str, Any], depth: int) -> Iterator[tuple[Labels, dict[str, Any]]]:

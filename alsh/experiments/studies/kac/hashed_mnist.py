@@ -132,6 +132,15 @@ def report(record: Record, out: Output) -> None:
         "No gradient passes the sign, so they keep their random weights. The straight-through "
         "column is the extended circulant pipeline with a gradient, and is not in the mean.",
     )
+    table.show(
+        {
+            "mean": "mean",
+            "random": "random",
+            "circulant kac": "circulant kac",
+            "toeplitz kac": "toeplitz kac",
+            "straight-through": "straight-through",
+        }
+    )
     scores = {(c["size"], _column(c)): c["accuracy"] for c in record["cells"]}
     for size in settings["sizes"]:
         row = {column: score for (k, column), score in scores.items() if k == size}

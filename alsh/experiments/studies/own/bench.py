@@ -107,6 +107,14 @@ def report(record: Record, out: Output) -> None:
     labels = ("model", "batch", "threads", "method")
     notes = [note.format(**record["settings"]), MEMORY_NOTE]
     table = Table("bench", "Speed against dense channels-last PyTorch", labels, notes)
+    table.show(
+        {
+            "time (ms)": "ms",
+            "speed-up (x)": "speed-up (x)",
+            "filters kept (%)": "kept (%)",
+            "peak memory (MB)": "peak (MB)",
+        }
+    )
     for case in record["cases"]:
         for method, seconds in case["seconds"].items():
             table.add(

@@ -112,6 +112,14 @@ def report(record: Record, out: Output) -> None:
     table = Table(
         "families", "Hash families for the convolution", ["selector", "family", "multiprobe"], notes
     )
+    table.show(
+        {
+            "filter balance": "filter balance",
+            "patch balance": "patch balance",
+            "recall (%)": "recall (%)",
+            "chance (%)": "chance (%)",
+        }
+    )
     for row in record["rows"]:
         table.add(
             [row["selector"], row["family"], row["multiprobe"]],

@@ -15,11 +15,11 @@ from alsh.experiments.harness.output import (
     Output,
     legend_below,
     median,
+    method_style,
     named,
     panels,
     speed_up,
     spread,
-    method_style,
 )
 from alsh.experiments.harness.pruning import (
     PHYSICAL,

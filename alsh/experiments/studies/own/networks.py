@@ -49,6 +49,7 @@ from alsh.experiments.storage import fingerprint, remembered
 
 PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn")
 _LEAD_IN = 0.015
+_WAKING = 0.06  # the system takes this long to give a thread that slept a core of its own
 _OURS, _CONTROL, _TWO_THREADS = "alsh", "alsh, no skipping", "alsh, 2 threads"
 _HAVE_NO_SWITCH = ("onnxruntime", "ncnn")  # to leave AVX-512 unused
 
@@ -99,6 +100,7 @@ class Case(Costs):
     accuracy: dict[str, float]
     accuracy_images: int
     seconds: Seconds
+    thread_seconds: Seconds  # ours on one thread and on two, interleaved with each other
     layers: list[Layer]
     absent: list[str]
 
@@ -159,9 +161,8 @@ def measure_case(job: Job) -> Case:
     control = alsh.optimize(network.timed, example, skip_zeros=False)
     runners: dict[str, Runner] = {peer: peers.build(peer, example, 1) for peer in names}
     runners |= {_OURS: lambda x: fast(x[1]), _CONTROL: lambda x: control(x[1])}
-    if core_count() > 1:
-        runners[_TWO_THREADS] = partial(_on_two_threads, fast)
-    error = checked_errors(runners, network.timed, inputs[:3])
+    pair = {_OURS: runners[_OURS], _TWO_THREADS: partial(_on_two_threads, fast)}
+    error = checked_errors(runners | pair, network.timed, inputs[:3])
     scored = range(spare, min(spare + job["settings"]["accuracy_images"], len(photos.paths)))
     accuracy = {}
     if network.head is not None and photos.labels and scored and int8 and not job["held"]:
@@ -170,6 +171,7 @@ def measure_case(job: Job) -> Case:
         accuracy = remembered(folder, key, partial(_accuracy, chosen, network, photos, scored))
     with threads(1):
         seconds = interleaved(runners, inputs, lead_in=_LEAD_IN)
+        thread_seconds = interleaved(pair, inputs, lead_in=_WAKING) if core_count() > 1 else {}
         rows = alsh.summary(fast, [x for _, x in inputs[:8]]).layers
     layers: list[Layer] = [
         {
@@ -190,6 +192,7 @@ def measure_case(job: Job) -> Case:
         "accuracy": accuracy,
         "accuracy_images": len(scored),
         "seconds": seconds,
+        "thread_seconds": thread_seconds,
         "layers": layers if name in job["settings"]["trained"] else [],
         "absent": [],
         **costs,
@@ -243,16 +246,24 @@ def report(record: Record, out: Output) -> None:
     ]
     control = (
         "The gain from zeros is against optimize(skip_zeros=False), which is tuned alike. The gain "
-        "from a second thread is against our own time on one."
+        "from a second thread is against our own time on one, once both threads are awake."
     )
     title = "Exact speed against the fastest fp32 peer"
     summary = Table("networks", title, labels, [*notes, control])
+    summary.headings = {
+        "time (ms)": "ms",
+        "fastest peer": "peer",
+        "over it (x)": "peer (x)",
+        "over PyTorch (x)": "torch (x)",
+        "from zeros (x)": "zeros (x)",
+        "2 threads (x)": "2 threads",
+    }
     title = "Time and accuracy in each runtime"
     times = Table("networks-runtimes", title, (*labels, "runtime"), [*notes])
     costs = Table("networks-costs", "Memory, and the cost of optimize", labels, [MEMORY_NOTE])
     for case in cases:
         row = [case["network"], case["batch"], case["instructions"]]
-        summary.add(row, _ratios(case["seconds"], case["batch"]))
+        summary.add(row, _ratios(case))
         for name in [*case["seconds"], *case["absent"]]:
             times.add([*row, name], _runtime(case, name))
         costs.add(row, _costs(case))
@@ -279,7 +290,8 @@ def report(record: Record, out: Output) -> None:
         out.figure("networks", figure, f"Time per photo on one thread ({form.upper()})")
 
 
-def _ratios(seconds: dict[str, list[float]], batch: int) -> dict[str, Value]:
+def _ratios(case: Case) -> dict[str, Value]:
+    seconds, batch, pair = case["seconds"], case["batch"], case["thread_seconds"]
     ours = seconds[_OURS]
     peers = [name for name in seconds if not name.startswith(_OURS) and not name.endswith("int8")]
     fastest = min(peers, key=lambda name: median(seconds[name]))
@@ -289,7 +301,7 @@ def _ratios(seconds: dict[str, list[float]], batch: int) -> dict[str, Value]:
         "over it (x)": speed_up(seconds[fastest], ours),
         "over PyTorch (x)": speed_up(seconds["pytorch"], ours) if "pytorch" in seconds else None,
         "from zeros (x)": speed_up(seconds[_CONTROL], ours),
-        "2 threads (x)": speed_up(ours, seconds[_TWO_THREADS]) if _TWO_THREADS in seconds else None,
+        "2 threads (x)": speed_up(pair[_OURS], pair[_TWO_THREADS]) if pair else None,
     }
 
 
@@ -335,7 +347,7 @@ def _layer_table(cases: list[Case]) -> Table:
 
 
 def _draw(panel: Axes, case: Case) -> None:
-    names = [name for name in case["seconds"] if name != _TWO_THREADS]
+    names = list(case["seconds"])
     kinds = {
         "fp32 peers": COLOURS[7],
         "int8 peers, which change the outputs": COLOURS[1],

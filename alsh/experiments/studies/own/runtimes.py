@@ -224,8 +224,24 @@ def report(record: Record, out: Output) -> None:
         [*case_labels, "runtime", "form"],
         [*notes, MEMORY_NOTE, _NOISE],
     )
+    details.show(
+        {
+            "time per image (ms)": "ms per image",
+            "MACs (M)": "MACs (M)",
+            "peak memory (MB)": "peak (MB)",
+        }
+    )
     ratios = Table(
         "runtimes-summary", "Per-image selection against the fastest peers", case_labels, notes
+    )
+    ratios.show(
+        {
+            "time per image (ms)": "ms",
+            "fastest dense peer": "dense peer",
+            "speed-up over it (x)": "over it (x)",
+            "over alsh dense (x)": "over ours (x)",
+            "time relative to it (x)": "/ static (x)",
+        }
     )
     for case in record["cases"]:
         labels, seconds = [case["model"], case["batch"], case["threads"]], case["seconds"]

@@ -1,17 +1,13 @@
 """`calibrated` against fixed sets that get at least as many MACs, on the profile's VGG-11."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NotRequired, TypedDict
 
-import numpy as np
-
-import alsh
 from alsh.experiments.config import plain
 from alsh.experiments.harness.build import Context
 from alsh.experiments.harness.carried import carried_note, stored_record
 from alsh.experiments.harness.output import Output
-from alsh.experiments.harness.pruning import REPAIRED, pruned_model, score_method, selector_for
+from alsh.experiments.harness.pruning import REPAIRED, matching_keep, score_method, selector_for
 from alsh.experiments.harness.replacement import overrides_for, score_run
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table, Value
@@ -21,7 +17,6 @@ from alsh.experiments.training.pipeline import TrainingJob
 PACKAGES = ("torch-pruning",)
 _OURS_REPAIRED = "calibrated" + REPAIRED
 _LEAD = "above the best fixed set (points)"
-_STEP = 0.002
 
 
 class Settings(TypedDict):
@@ -78,7 +73,7 @@ def measure(setup: StudySetup) -> Record:
             make = partial(job_for, overrides)
             ours = score_method(make("calibrated", keep), "calibrated", retrained)
             start = settings["rival_keep"] if retrained else keep
-            matched = _matching_keep(make, start, ours["macs"])
+            matched = matching_keep(make, start, ours["macs"])
             scores = {"calibrated": ours}
             if not retrained:
                 scores[_OURS_REPAIRED] = score_method(
@@ -101,20 +96,6 @@ def measure(setup: StudySetup) -> Record:
         return {"settings": settings, "rows": rows}
     rows += [row for row in stored[0]["rows"] if row["retrained"]]
     return {"settings": settings, "rows": rows, "retrained_with": stored[1]}
-
-
-def _matching_keep(make: Callable[[str, Any], TrainingJob], keep: Any, macs: float) -> Any:
-    """The lowest keep, raised alike in all layers, at which a fixed set costs `macs` or more."""
-    shares = np.array(keep, float)
-    while True:
-        job = make("l1", shares.round(3).tolist())
-        example = next(job.task.test.batches(1))[0]
-        if (
-            shares.min() >= 1
-            or alsh.summary(pruned_model(job, "l1", False), example, "torch").macs >= macs
-        ):
-            return shares.round(3).tolist()
-        shares = np.minimum(1, shares + _STEP)
 
 
 def report(record: Record, out: Output) -> None:

@@ -240,10 +240,28 @@ def report(record: Record, out: Output) -> None:
         "standard error is the sketch's, from the number of held-out rows.",
     )
     scores.decimals = 4
+    scores.show(
+        {
+            "score": "score",
+            "network": "network",
+            "kernel model": "kernel model",
+            "sketch": "sketch",
+            "linear model": "linear",
+        }
+    )
     costs = Table.from_paper(
         "representer-costs",
         "FLOPs are counted as in the paper. The network's bytes are its float32 weights; the sketch's "
         "are its saved file. Latency is in PyTorch on one thread.",
+    )
+    costs.show(
+        {
+            "less memory (x)": "less memory (x)",
+            "network FLOPs": "network FLOPs",
+            "sketch FLOPs": "sketch FLOPs",
+            "network bytes": "network bytes",
+            "sketch bytes": "sketch bytes",
+        }
     )
     done = {name: result for name, result in record["datasets"].items() if result}
     for name, result in record["datasets"].items():

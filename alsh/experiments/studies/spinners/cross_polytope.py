@@ -65,6 +65,7 @@ def report(record: Record, out: Output) -> None:
     ).format(**record["settings"])
     table = Table("cross-polytope", "Collision probability by distance", ["projection"], [note])
     intervals = list(pairwise(record["edges"]))
+    table.headings = {f"{a:.1f} to {b:.1f}": f"{a:.1f}-{b:.1f}" for a, b in intervals}
     figure, (panel,) = panels(1, 1, width=7, height=4.2)
     for index, (name, curve) in enumerate(record["curves"].items()):
         table.add(

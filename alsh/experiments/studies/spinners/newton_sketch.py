@@ -98,6 +98,12 @@ def report(record: Record, out: Output) -> None:
         "drawing the sketch. Morvan et al. publish this as plots, with no values."
     ).format(**record["settings"])
     table = Table("newton-sketch", "Newton sketch for logistic regression", ["method"], [note])
+    timed = record["settings"]["timed_features"]
+    table.headings = {f"Hessian, {n} features (ms)": f"{n} (ms)" for n in timed}
+    table.headings["relative distance to scikit-learn's optimum"] = "distance"
+    table.notes.append(
+        "The distance is relative, to scikit-learn's optimum. Times are of one Hessian, by its features."
+    )
     figure, (convergence, timing) = panels(1, 2)
     features = [case["features"] for case in record["timings"]]
     for index, (name, run) in enumerate(record["runs"].items()):

@@ -98,6 +98,15 @@ def report(record: Record, out: Output) -> None:
         f"Data: {named(record['settings']['dataset'])}. Training: "
         f"{' '.join(record['settings']['overrides'])}.",
     )
+    table.show(
+        {
+            "conv 1 max": "conv 1 max",
+            "conv 1 deviation": "deviation",
+            "conv 2 max": "conv 2 max",
+            "conv 2 deviation": "deviation",
+            "accuracy (%)": "accuracy (%)",
+        }
+    )
     activations = list(dict.fromkeys(trial["activation"] for trial in record["trials"]))
     first = {}
     for activation in activations:
@@ -111,20 +120,34 @@ def report(record: Record, out: Output) -> None:
         )
     fullest = table.spans("conv 1 max", "activation", trial="mean")
     out.table(table, f"Patches in the first layer's fullest bucket: {fullest}.")
-    for name, shown in (("5.7", activations[:2]), ("5.8", activations)):
-        figure, axes = panels(len(shown), 2, height=2.3)
-        for place, activation in enumerate(shown):
-            for layer, panel in enumerate(axes[2 * place : 2 * place + 2]):
-                counts = first[activation][layer][0]
-                panel.bar(range(len(counts)), counts, color=COLOURS[place + 1])
-                panel.axhline(float(np.mean(counts)), color="black", linestyle=":", linewidth=1)
-                tallest = max(max(first[other][layer][0]) for other in shown)
-                panel.set(xlabel="Bucket", ylabel="Patches per batch", ylim=(0, 1.05 * tallest))
-                panel.set_title(f"{activation}, conv {layer + 1}", fontsize=10)
-        title = f"Figure {name}: buckets of the first table in trial 1 (dotted: an even spread)"
-        peaks = (f"{a} {max(first[a][0][0]) / np.mean(first[a][0][0]):.1f}x" for a in shown)
-        finding = f"The first layer's fullest bucket against an even spread: {'; '.join(peaks)}."
-        out.figure(f"figure-{name}", figure, title, finding)
+    _draw_activations(out)
+    _draw_buckets(first, out)
+
+
+def _draw_activations(out: Output) -> None:
+    x = torch.linspace(-2, 2, 401)
+    figure, axes = panels(1, 2, width=3.4, height=2.8)
+    for index, (panel, name) in enumerate(zip(axes, ("relu", "softshrink"), strict=True), start=1):
+        panel.plot(x, ACTIVATIONS[name]()(x), color=COLOURS[index], linewidth=2)
+        panel.set(title=name, xlabel="Input", ylabel="Output", ylim=(-2, 2))
+    finding = "ReLU makes every patch non-negative; Softshrink treats both signs alike."
+    out.figure("figure-5.7", figure, "Figure 5.7: ReLU and Softshrink", finding)
+
+
+def _draw_buckets(by_activation: dict[str, list[list[list[int]]]], out: Output) -> None:
+    figure, axes = panels(len(by_activation), 2, height=2.3)
+    for place, (activation, layers) in enumerate(by_activation.items()):
+        for layer, panel in enumerate(axes[2 * place : 2 * place + 2]):
+            counts = layers[layer][0]
+            panel.bar(range(len(counts)), counts, color=COLOURS[place + 1])
+            panel.axhline(float(np.mean(counts)), color="black", linestyle=":", linewidth=1)
+            tallest = max(max(other[layer][0]) for other in by_activation.values())
+            panel.set(xlabel="Bucket", ylabel="Patches per batch", ylim=(0, 1.05 * tallest))
+            panel.set_title(f"{activation}, conv {layer + 1}", fontsize=10)
+    title = "Figure 5.8: buckets of the first table in trial 1 (dotted: an even spread)"
+    peaks = (f"{a} {max(c[0][0]) / np.mean(c[0][0]):.1f}x" for a, c in by_activation.items())
+    finding = f"The first layer's fullest bucket against an even spread: {'; '.join(peaks)}."
+    out.figure("figure-5.8", figure, title, finding)
 
 
 def _statistics(trial: Trial) -> dict[str, float]:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from alsh.experiments.harness.losses import draw_losses
-from alsh.experiments.harness.output import Output, legend_below, named, panels
+from alsh.experiments.harness.output import Output, legend_below, method_style, named, panels
 from alsh.experiments.harness.replacement import (
+    Cell,
     Method,
     Record,
     accuracy_table,
@@ -24,7 +25,7 @@ def training_jobs(setup: StudySetup) -> list[TrainingJob]:
 
 
 def measure(setup: StudySetup) -> Record:
-    return measure_cells(setup, jobs_for(setup, "deep-replacement"))
+    return measure_cells(setup, "deep-replacement")
 
 
 def report(record: Record, out: Output) -> None:
@@ -35,12 +36,32 @@ def report(record: Record, out: Output) -> None:
         for cell in cells
         if "calibrated" in cell["methods"]
     )
+    if any("fixed" in cell["methods"] and "thesis" in cell["methods"] for cell in cells):
+        table.notes.append(
+            "fixed is the control: one set of filters for all images, replaced and retrained as "
+            "thesis is. Its layers keep the shares that thesis ran, raised to the same MACs."
+        )
     out.table(table, points_lost(table))
+    _draw_losses(cells, out)
+    for cell in cells:
+        if buckets := cell["methods"].get("thesis", {}).get("buckets"):
+            _draw_buckets(cell, buckets, out)
+
+
+def _draw_losses(cells: list[Cell], out: Output) -> None:
     columns = len({cell["model"] for cell in cells})
     figure, axes = panels(len(cells) // columns, columns, width=5.4)
     for panel, cell in zip(axes, cells, strict=True):
-        draw_losses(panel, {name: run for name, run in cell["methods"].items() if name != "dense"})
-        panel.set_title(named(cell["model"], cell["dataset"]))
+        runs = {name: run for name, run in cell["methods"].items() if name != "dense"}
+        draw_losses(panel, runs)
+        retrain = next(iter(runs.values()))["config"]["retrain"]
+        soft = retrain["distillation"]
+        loss = f"{1 - soft:g} cross-entropy + {soft:g} distillation" if soft else "Cross-entropy"
+        panel.set(
+            title=named(cell["model"], cell["dataset"]),
+            xlabel=f"Epoch of retraining ({retrain['epoch_images'] or 'all'} images each)",
+            ylabel=f"{loss}\non training batches (nats)",
+        )
     legend_below(figure)
     last = (
         f"{name} {np.mean([cell['methods'][name]['losses'][-1][1] for cell in cells]):.2f}"
@@ -48,6 +69,24 @@ def report(record: Record, out: Output) -> None:
     )
     finding = f"Final training loss, as a mean over the panels: {'; '.join(last)}."
     out.figure("figure-5.6", figure, "Figure 5.6: training loss during train-and-replace", finding)
+
+
+def _draw_buckets(cell: Cell, buckets: dict[str, list[int]], out: Output) -> None:
+    figure, axes = panels(1, len(buckets), width=3.0, height=2.6)
+    shares = {layer: 100 * np.array(counts) / sum(counts) for layer, counts in buckets.items()}
+    for panel, (layer, share) in zip(axes, shares.items(), strict=True):
+        panel.bar(range(len(share)), share, color=method_style("thesis")["color"])
+        panel.axhline(share.mean(), color="black", linestyle=":", linewidth=1)
+        panel.set(title=layer, xlabel="Bucket", ylim=(0, 1.05 * max(map(max, shares.values()))))
+    axes[0].set_ylabel("Patches of one batch (%)")
+    fullest = "; ".join(f"{layer} {share.max():.0f}%" for layer, share in shares.items())
+    out.figure(
+        f"buckets-{cell['model']}-{cell['dataset']}",
+        figure,
+        f"Each layer's first table after retraining: {named(cell['model'], cell['dataset'])} "
+        "(dotted: an even spread)",
+        f"Patches in the fullest bucket: {fullest}.",
+    )
 
 
 def _calibrated_note(model: str, run: Method) -> str:

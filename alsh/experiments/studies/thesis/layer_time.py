@@ -2,6 +2,8 @@
 
 from typing import TypedDict
 
+import numpy as np
+from matplotlib.axes import Axes
 from tqdm import tqdm
 
 import alsh
@@ -11,10 +13,10 @@ from alsh.experiments.harness.output import (
     Output,
     legend_below,
     median,
+    method_style,
     named,
     panels,
     speed_up,
-    style,
 )
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.tables import Table
@@ -100,6 +102,7 @@ def report(record: Record, out: Output) -> None:
     )
     labels = ("model", "threads", "layers replaced")
     table = Table("layer-time", "Time as layers are replaced", labels, [note.format(**settings)])
+    table.headings = {f"speed-up, {method} (x)": f"{method} (x)" for method in _METHODS}
     for point in sorted(record["points"], key=lambda point: (point["model"], point["threads"])):
         seconds = point["seconds"]
         gains = {
@@ -119,27 +122,44 @@ def report(record: Record, out: Output) -> None:
         for panel, count in zip(axes, counts, strict=True):
             shown = [point for point in points if point["threads"] == count]
             replaced = [point["replaced"] for point in shown]
-            for method in methods:
-                times = [median(point["seconds"][method]) for point in shown]
-                panel.plot(
-                    replaced, times, label=_METHODS[method], **style(list(_METHODS).index(method))
-                )
-            panel.set(xlabel="Convolutions replaced", xticks=replaced, title=f"Threads: {count}")
+            (_draw_batches if number == "5.5" else _draw_medians)(panel, shown, methods)
+            panel.set_title(f"Threads: {count}")
             panel.set_ylabel(f"Time per batch of {settings['batch_size']} (s)")
             if number != "5.5":
-                panel.set_ylim(
-                    0, 1.1 * max(median(s) for p in points for s in p["seconds"].values())
-                )
+                panel.set_ylim(0, 1.05 * max(max(s) for p in points for s in p["seconds"].values()))
         legend_below(figure)
         deepest: dict[str, object] = {"model": model, "layers replaced": replaced[-1]}
         deepest |= {"threads": counts[0]} if len(counts) == 1 else {}
-        close_up = ", close-up" if number == "5.5" else ""
+        kind = ", close-up of each batch" if number == "5.5" else " (bars: quartiles of batches)"
         out.figure(
             f"figure-{number}",
             figure,
-            f"Figure {number}: {named(model, settings['dataset'])}{close_up}",
+            f"Figure {number}: {named(model, settings['dataset'])}{kind}",
             f"With {replaced[-1]} layers replaced: " + _gains(table, methods, **deepest),
         )
+
+
+def _draw_medians(panel: Axes, points: list[Point], methods: list[str]) -> None:
+    replaced = [point["replaced"] for point in points]
+    for method in methods:
+        times = [point["seconds"][method] for point in points]
+        low, middle, high = np.percentile(times, (25, 50, 75), axis=1)
+        bars = (middle - low, high - middle)
+        look = method_style(method)
+        panel.errorbar(replaced, middle, bars, capsize=2, label=_METHODS[method], **look)
+    panel.set(xlabel="Convolutions replaced", xticks=replaced)
+
+
+def _draw_batches(panel: Axes, points: list[Point], methods: list[str]) -> None:
+    """As the thesis draws it: one batch after another, with a replacement every few batches."""
+    batches = len(points[0]["seconds"]["dense"])
+    for method in methods:
+        times = np.concatenate([point["seconds"][method] for point in points])
+        look = method_style(method, 2)
+        panel.plot(np.arange(len(times)) + 1, times, linewidth=1, label=_METHODS[method], **look)
+    for point in points[1:]:
+        panel.axvline(point["replaced"] * batches + 0.5, color="grey", linestyle=":", linewidth=1)
+    panel.set_xlabel("Batch (dotted: one more convolution is replaced)")
 
 
 def _gains(table: Table, methods: list[str], **labels: object) -> str:

@@ -20,7 +20,7 @@ def training_jobs(setup: StudySetup) -> list[TrainingJob]:
 
 
 def measure(setup: StudySetup) -> Record:
-    return measure_cells(setup, jobs_for(setup, "top-replacement"))
+    return measure_cells(setup, "top-replacement")
 
 
 def report(record: Record, out: Output) -> None:

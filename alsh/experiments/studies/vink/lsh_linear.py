@@ -14,11 +14,11 @@ from alsh.experiments.harness.output import (
     Output,
     legend_below,
     median,
+    method_style,
     named,
     panels,
     plain_ticks,
     speed_up,
-    style,
 )
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.small_models import accuracy, as_tensors, fit_classifier
@@ -29,6 +29,12 @@ from alsh.experiments.harness.wide_output import WideCase, WideSettings, compare
 from alsh.experiments.storage import remembered
 from alsh.hashing.tables import Pairs
 from alsh.nn.selectors.base import budget
+
+_WAYS_TO_PREDICT = {
+    "dense": "dense",
+    "lsh": "lsh, predicting by look-up",
+    "lsh, all outputs": "lsh, predicting from all outputs",
+}
 
 
 class MlpSettings(TypedDict):
@@ -174,6 +180,14 @@ def report(record: Record, out: Output) -> None:
         "hash whole inputs, as SLIDE does. MACs are the hidden layer's, for one image."
     ).format(data=named(mlp["dataset"]), **mlp, **mlp["layer"])
     table = Table("lsh-linear", "An MLP with a sparse hidden layer", ["method"], [note])
+    table.show(
+        {
+            "accuracy (%)": "accuracy (%)",
+            "neurons active (%)": "active (%)",
+            "neuron MACs (thousands)": "neuron MACs (thousands)",
+            "hashing MACs (thousands)": "hashing MACs (thousands)",
+        }
+    )
     for method, run in record["mlp"].items():
         table.add(
             [method],
@@ -199,6 +213,15 @@ def _wide(record: Record, out: Output) -> None:
     table = Table(
         "lsh-linear-wide", "A training step with a wide output layer", ["outputs"], [note]
     )
+    table.show(
+        {
+            "dense step (ms)": "dense (ms)",
+            "speed-up (x)": "speed-up (x)",
+            "accuracy, dense (%)": "dense (%)",
+            "accuracy, lsh (%)": "lsh (%)",
+            "accuracy, lsh, all outputs (%)": "lsh, all outputs (%)",
+        }
+    )
     for case in record["wide"]:
         table.add(
             [case["outputs"]],
@@ -214,20 +237,28 @@ def _wide(record: Record, out: Output) -> None:
         f"Speed-up by outputs (x): {table.spans('speed-up (x)', 'outputs')}. Accuracy (%): dense "
         f"{table.span('accuracy, dense (%)')}; lsh {table.span('accuracy, lsh (%)')}.",
     )
-    figure, (panel,) = panels(1, 1, width=6.5)
-    widths = [case["outputs"] for case in record["wide"]]
-    for index, name in enumerate(("dense", "lsh"), start=1):
-        panel.loglog(
-            widths,
-            [1e3 * case["seconds"][name] for case in record["wide"]],
-            label=name,
-            **style(index),
-        )
-    panel.set(xlabel="Outputs", ylabel="Time per training step (ms)")
-    plain_ticks(panel, widths)
+    figure, (timing, scoring) = panels(1, 2)
+    cases = record["wide"]
+    widths = [case["outputs"] for case in cases]
+    for name in ("dense", "lsh"):
+        timing.loglog(widths, [1e3 * case["seconds"][name] for case in cases], **method_style(name))
+    for name, label in _WAYS_TO_PREDICT.items():
+        scores = [case["accuracy"][name] for case in cases]
+        scoring.semilogx(widths, scores, label=label, **method_style(name))
+    timing.set(xlabel="Outputs", ylabel="Time per training step (ms)")
+    scoring.set(xlabel="Outputs", ylabel="Accuracy after training (%)", ylim=(0, 100))
+    for panel in (timing, scoring):
+        plain_ticks(panel, widths)
     legend_below(figure)
     gain = table.span("speed-up (x)", outputs=max(widths))
     finding = f"With {max(widths):,} outputs, a step is {gain}x as fast as a dense one."
+    finding += (
+        " Accuracy (%): "
+        + "; ".join(
+            f"{label} {cases[-1]['accuracy'][name]:.1f}" for name, label in _WAYS_TO_PREDICT.items()
+        )
+        + "."
+    )
     out.figure("lsh-linear", figure, "A wide output layer, on generated data", finding)
 
 
@@ -239,6 +270,14 @@ def _classifiers(record: Record, out: Output) -> None:
     )
     table = Table(
         "lsh-linear-classifiers", "Sparse classifiers", ["model", "dataset", "keep"], [note]
+    )
+    table.show(
+        {
+            "accuracy (%)": "accuracy (%)",
+            "speed-up of that model (x)": "speed-up (x)",
+            "224-pixel time (ms)": "224 pixels (ms)",
+            "224-pixel speed-up (x)": "224 pixels (x)",
+        }
     )
     for case in record["classifiers"]:
         for keep, score in case["accuracy"].items():
