@@ -147,6 +147,17 @@ def test_one_table_trains_only_what_it_needs(tiny, tmp_path, alsh_command):
     assert [path.name for path in tmp_path.glob("results/*.csv")] == ["table-5.3.csv"]
 
 
+def test_the_control_has_the_retraining_and_the_macs_of_thesis(tiny, tmp_path, alsh_command):
+    own = ["studies.deep_replacement.control=true", "selector=thesis", "model.width=0.25"]
+    assert alsh_command("reproduce", "5.4", *tiny, *CELL, *own)[0] == 0
+    methods = read_record(tmp_path / "results/records/deep-replacement.json")["cells"][0]["methods"]
+    thesis, fixed = methods["thesis"], methods["fixed"]
+    assert thesis["macs"] <= fixed["macs"] < 1.02 * thesis["macs"]
+    assert fixed["replacements"] == thesis["replacements"]
+    assert all(fixed["config"][key] == thesis["config"][key] for key in ("retrain", "schedule"))
+    assert (tmp_path / "results/buckets-alexnet-cifar10.png").exists()
+
+
 def test_representer_on_a_users_file_whose_name_is_hostile(tiny, tmp_path, alsh_command):
     x = np.random.default_rng(0).normal(size=(300, 3))
     path = tmp_path / "=cmd|$x_{1}$.csv"

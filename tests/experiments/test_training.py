@@ -21,6 +21,7 @@ from alsh.experiments.training.loop import Trainer
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.saved import load_model
 from alsh.experiments.training.sharing import SharingActiveSets
+from alsh.nn.convert import alsh_layers
 
 
 def pipeline(*overrides):
@@ -280,3 +281,35 @@ def test_two_ranks_end_with_identical_weights_and_tables(tiny, tmp_path):
     assert "features.22.selector.filter_codes" in first and same_state(first, second)
     assert same_state(first, weights(pipeline(*settings).replacement_run))
     assert len(list((tmp_path / "runs").iterdir())) == 2
+
+
+def test_warm_up_trains_the_classifier_and_leaves_the_convolutions(tiny):
+    still = ["model=alexnet", "model.batchnorm=false", "baseline.epochs=1", "baseline.lr=1e-30"]
+    cold, warm = (
+        weights(pipeline(*tiny, *still, f"warm_up.epochs={epochs}").train_baseline())
+        for epochs in (0, 1)
+    )
+    changed = {key.partition(".")[0] for key in cold if not torch.equal(cold[key], warm[key])}
+    assert changed == {"classifier"}
+
+
+def test_equalized_retraining_shares_the_baseline_and_starts_from_equal_norms(tiny):
+    plain, equalized = (
+        pipeline(*tiny),
+        pipeline(*tiny, "schedule.equalize=true", "retrain.lr=1e-30"),
+    )
+    assert plain.baseline_run == equalized.baseline_run
+    assert (
+        "equalize" not in plain.replacement_run.config["schedule"]
+    )  # stored runs keep their names
+    state = weights(equalized.train_replacement())
+    norms = [
+        w.flatten(1).norm(dim=1) for k, w in state.items() if k.endswith(".weight") and w.dim() == 4
+    ]
+    assert len(norms) == 8 and all(torch.allclose(n, n[0], rtol=1e-4) for n in norms)
+
+
+def test_patch_tables_train_and_reopen(tiny):
+    job = pipeline(*tiny, "selector=patch", "selector.tables=4", "schedule.refit=true")
+    layers = alsh_layers(load_model(job.train_replacement().model_path)[0]).values()
+    assert len(layers) == 2 and all(layer.selector.table.any() for layer in layers)

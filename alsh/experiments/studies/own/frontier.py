@@ -237,11 +237,12 @@ def _table(settings: Conditions, points: dict[tuple[bool, float, str], _Point]) 
     table.shown = ["accuracy (%)", "deviation (points)", "MACs (M)", "speed-up (x)"]
     table.headings = {"deviation (points)": "deviation"}
     for (retrained, keep, method), point in points.items():
+        deviation = {} if point.deviation is None else {"deviation (points)": point.deviation}
         table.add(
             ("yes" if retrained else "no", keep, method),
             {
                 "accuracy (%)": point.accuracy,
-                "deviation (points)": point.deviation,
+                **deviation,
                 "MACs (M)": point.macs,
                 "time (microseconds)": point.time,
                 "speed-up (x)": point.speed_up,
