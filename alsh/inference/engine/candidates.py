@@ -115,11 +115,18 @@ def ranked(conv: Conv, x: Shape, density: float) -> list[tuple[float, Kernel]]:
     return sorted((_cycles(k, conv, x, density), k) for k in kernels if can_run(k, conv))
 
 
+def packed_weights(kernel: Kernel, conv: Conv) -> int:
+    """Their number, without padding."""
+    if kernel.kind != "winograd":
+        return conv.weight.numel()
+    return (kernel.block * conv.window.stride[0]) ** 2 * conv.channels * conv.filters
+
+
 def _cycles(kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:
     """On a core that does 16 multiply-adds a cycle."""
     out, taps = conv.unpooled(x), math.prod(conv.window.size)
     pixels, vectors = out.images * out.height * out.width, math.ceil(conv.filters / 16)
-    depth, weights = taps * conv.weight.shape[1], float(conv.weight.numel())
+    depth, weights = taps * conv.weight.shape[1], float(packed_weights(kernel, conv))
     if kernel.kind == "depthwise":
         work = 1.5 * pixels * taps * vectors
     elif kernel.kind == "direct":
@@ -133,7 +140,6 @@ def _cycles(kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:
         tiles = out.images * math.ceil(out.height / side) * math.ceil(out.width / side)
         transforms = (kernel.block + 1) * (math.ceil(channels / 16) + 0.7 * vectors)
         work = max(tiles, 2) * kernel.block**2 * (1.12 * channels * vectors + transforms)
-        weights = kernel.block**2 * channels * conv.filters
     else:
         panels, rows = math.ceil(conv.filters / kernel.panel), conv.window.size[0]
         inside = math.prod(

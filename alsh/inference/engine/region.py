@@ -132,7 +132,7 @@ class Region(nn.Module):
 
     def __copy__(self) -> "Region":
         twin = Region.__new__(Region)
-        vars(twin).update(self.__getstate__())
+        vars(twin).update(self.__getstate__(), packed=dict(self.packed))
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Chooses each convolution's kernel by timing the whole region, so that caches are as in real use."""
 
+import copy
 import math
 import time
 from collections import defaultdict
@@ -7,9 +8,9 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from alsh.inference.engine.candidates import SKIPS_ZEROS, Kernel, can_run, ranked
+from alsh.inference.engine.candidates import SKIPS_ZEROS, Kernel, can_run, packed_weights, ranked
 from alsh.inference.engine.ops import Conv, Shape
-from alsh.inference.engine.packing import pack
+from alsh.inference.engine.packing import Packed, pack
 from alsh.inference.engine.region import Region, density
 
 _MOST_NATIVE = 5
@@ -18,7 +19,9 @@ _WORTH_TIMING = 100_000  # estimated cycles; below this the clock's noise would 
 _WORTH_ONEDNN = 1_000_000  # below this the call alone costs too much
 _MOST_WEIGHTS = 2**23  # beyond this, packing each candidate would take seconds
 _MARGIN = 0.98  # a later candidate must be this much faster
-_SECONDS_PER_ROUND, _FEWEST_RUNS, _MOST_RUNS = 0.15, 3, 12
+_SECONDS_PER_ROUND, _FEWEST_TURNS, _MOST_TURNS = 0.25, 2, 6
+_FREE_BYTES, _SECONDS_PER_BYTE = 11e6, 2e-10  # beyond 11 MB, each 5 MB must save 1 ms
+_CYCLES_PER_SECOND = 3e9
 
 
 def choose_kernels(
@@ -40,27 +43,35 @@ def choose_kernels(
     for key, conv in convolutions.items():
         if region.packed[key].kernel != options[key][0]:
             region.use({key: pack(conv, options[key][0])})
-    best = dict(region.packed)
-    rounds = max(map(len, options.values()))
-    fastest = dict.fromkeys(best, math.inf)
-    for turn in range(rounds if rounds > 1 else 0):
-        trial = {
-            key: pack(convolutions[key], options[key][turn])
-            if 0 < turn < len(options[key])
-            else kept
-            for key, kept in best.items()
-        }
-        region.use(trial)
-        for key, seconds in _least_seconds(region, inputs).items():
-            if key in best and seconds < fastest[key] * (1 if trial[key] is best[key] else _MARGIN):
-                best[key], fastest[key] = trial[key], seconds
-    region.use(best)
+    for turn in range(1, max(map(len, options.values()))):
+        trials = {k: pack(convolutions[k], own[turn]) for k, own in options.items() if own[turn:]}
+        challenger = copy.copy(region)
+        challenger.use(trials)
+        held, tried = _least_seconds([region, challenger], inputs)
+        region.use(
+            {
+                key: trial
+                for key, trial in trials.items()
+                if _cost(tried[key], trial) < _MARGIN * _cost(held[key], region.packed[key])
+            }
+        )
+
+
+def _cost(seconds: float, packed: Packed) -> float:
+    return seconds + _memory_price(packed.weights.nbytes)
+
+
+def _memory_price(size: float) -> float:
+    """In seconds. Winograd's weights are up to seven times larger, often for little gain."""
+    return max(0, size - _FREE_BYTES) * _SECONDS_PER_BYTE
 
 
 def _shortlist(conv: Conv, x: Shape, density: float, skip_zeros: bool) -> list[Kernel]:
-    estimates = [
-        pair for pair in ranked(conv, x, density) if skip_zeros or pair[1].kind not in SKIPS_ZEROS
-    ]
+    estimates = sorted(
+        (cycles + _CYCLES_PER_SECOND * _memory_price(4 * packed_weights(kernel, conv)), kernel)
+        for cycles, kernel in ranked(conv, x, density)
+        if skip_zeros or kernel.kind not in SKIPS_ZEROS
+    )
     least = estimates[0][0]
     close = [kernel for cycles, kernel in estimates if cycles <= least * _WITHIN]
     if least < _WORTH_TIMING or conv.weight.numel() > _MOST_WEIGHTS:
@@ -73,13 +84,16 @@ def _shortlist(conv: Conv, x: Shape, density: float, skip_zeros: bool) -> list[K
     return [*dict.fromkeys(leaders + close)][:_MOST_NATIVE] + [Kernel("onednn")] * onednn
 
 
-def _least_seconds(region: Region, inputs: tuple[Tensor, ...]) -> dict[str, float]:
-    least: dict[str, float] = {}
+def _least_seconds(regions: list[Region], inputs: tuple[Tensor, ...]) -> list[dict[str, float]]:
+    """They take turns, since a shared machine's speed drifts. A turn's first run fills the cache."""
+    least: list[dict[str, float]] = [{} for _ in regions]
     deadline = time.perf_counter() + _SECONDS_PER_ROUND
-    for run in range(_MOST_RUNS):
-        if run >= _FEWEST_RUNS and time.perf_counter() > deadline:
+    for turn in range(_MOST_TURNS):
+        if turn >= _FEWEST_TURNS and time.perf_counter() > deadline:
             break
-        seconds: defaultdict[str, float] = defaultdict(float)
-        region.run(inputs, seconds)
-        least = {key: min(value, least.get(key, math.inf)) for key, value in seconds.items()}
+        for region, own in zip(regions, least, strict=True):
+            for _ in range(2):
+                seconds: defaultdict[str, float] = defaultdict(float)
+                region.run(inputs, seconds)
+                own |= {key: min(value, own.get(key, math.inf)) for key, value in seconds.items()}
     return least

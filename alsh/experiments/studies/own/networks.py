@@ -49,7 +49,7 @@ from alsh.experiments.storage import fingerprint, remembered
 
 PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn")
 _LEAD_IN = 0.015
-_WAKING = 0.06  # the system takes this long to give a thread that slept a core of its own
+_WAKING = 0.1  # the system takes this long to give a thread that slept a core of its own
 _OURS, _CONTROL, _TWO_THREADS = "alsh", "alsh, no skipping", "alsh, 2 threads"
 _HAVE_NO_SWITCH = ("onnxruntime", "ncnn")  # to leave AVX-512 unused
 
@@ -161,7 +161,9 @@ def measure_case(job: Job) -> Case:
     control = alsh.optimize(network.timed, example, skip_zeros=False)
     runners: dict[str, Runner] = {peer: peers.build(peer, example, 1) for peer in names}
     runners |= {_OURS: lambda x: fast(x[1]), _CONTROL: lambda x: control(x[1])}
-    pair = {_OURS: runners[_OURS], _TWO_THREADS: partial(_on_two_threads, fast)}
+    with threads(min(2, core_count())):
+        tuned_for_two = alsh.optimize(network.timed, example)
+    pair = {_OURS: runners[_OURS], _TWO_THREADS: partial(_on_two_threads, tuned_for_two)}
     error = checked_errors(runners | pair, network.timed, inputs[:3])
     scored = range(spare, min(spare + job["settings"]["accuracy_images"], len(photos.paths)))
     accuracy = {}
@@ -245,17 +247,18 @@ def report(record: Record, out: Output) -> None:
         *weights_notes({case["network"]: case["weights"] for case in cases}),
     ]
     control = (
-        "The gain from zeros is against optimize(skip_zeros=False), which is tuned alike. The gain "
-        "from a second thread is against our own time on one, once both threads are awake."
+        "The last four columns are speed-ups: over that peer, over PyTorch, from skipping zeros and "
+        "from a second thread. Zeros is against optimize(skip_zeros=False), which is tuned alike. "
+        "Two threads have their own tuning, and are timed against one once both are awake."
     )
     title = "Exact speed against the fastest fp32 peer"
     summary = Table("networks", title, labels, [*notes, control])
     summary.headings = {
         "time (ms)": "ms",
         "fastest peer": "peer",
-        "over it (x)": "peer (x)",
-        "over PyTorch (x)": "torch (x)",
-        "from zeros (x)": "zeros (x)",
+        "over it (x)": "over it",
+        "over PyTorch (x)": "torch",
+        "from zeros (x)": "zeros",
         "2 threads (x)": "2 threads",
     }
     title = "Time and accuracy in each runtime"
