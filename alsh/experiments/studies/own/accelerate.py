@@ -37,6 +37,7 @@ PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn", "torch-pruning")
 _FP32, _INT8 = "fp32 peer", "int8 peer"
 _LEAD_IN, _MAC_IMAGES, _Z = 0.015, 16, 1.96
 _POINTS_IN_VIEW = 6
+_IS_EXACT = ": exact"  # after the setting of a point in which nothing was pruned
 
 
 class Arithmetic(TypedDict):
@@ -196,7 +197,7 @@ def _scored(
 
 
 def report(record: Record, out: Output) -> None:
-    settings, cases = record["settings"], record["cases"]
+    settings, cases = record["settings"], list(map(_without_repeats, record["cases"]))
     images, labels = settings["test_images"], ("network", "method", "setting")
     method = (
         f"Batch 1, one thread, 224 pixels, no retraining. Accuracy is top-1 on {images:,} images that "
@@ -206,7 +207,8 @@ def report(record: Record, out: Output) -> None:
     )
     choices = (
         f"accelerate got {settings['calibration_images']:,} unlabelled images, and its setting is the "
-        f"agreement asked for. It may always hash; a row says {lossy.FIXED} if it chose not to. "
+        f"agreement asked for. It may always hash; a row says {lossy.FIXED} if it chose not to, "
+        "and its setting says exact if it pruned nothing. "
         f"{lossy.FORCED} adds patch tables at keep {settings['forced_keep']} to the fifth of the layers "
         f"where they cost the least time. {PHYSICAL} keeps as many filters in each layer as accelerate "
         "did, by its group L2 criterion, with no repair."
@@ -216,6 +218,12 @@ def report(record: Record, out: Output) -> None:
     table = Table(
         "accelerate", "Accuracy against time", labels, [method, choices, *weights], shown=shown
     )
+    table.headings = {
+        "accuracy (%)": "acc. (%)",
+        "lost (points)": "lost",
+        "+- (points)": "+-",
+        "speed-up (x)": "speed (x)",
+    }
     even = Table(
         "accelerate-arithmetic",
         "Hashing against a fixed set, in arithmetic",
@@ -226,6 +234,7 @@ def report(record: Record, out: Output) -> None:
             "MACs that fixed sets need for the same divergence, interpolated, over this row's MACs.",
         ],
         shown=["lost (points)", "divergence", "fewer MACs (x)", "gain (x)"],
+        headings={"lost (points)": "lost", "fewer MACs (x)": "MACs (x)"},
     )
     for case in cases:
         for point in case["points"]:
@@ -253,6 +262,21 @@ def report(record: Record, out: Output) -> None:
         figure,
         "Accuracy against time, with no retraining (bars: paired 95% intervals)",
     )
+
+
+def _without_repeats(case: Case) -> Case:
+    """Where `accelerate` returned the exact model, its rows are that model's, timed once."""
+    (exact,) = _of_kind(case, lossy.EXACT)
+    points: list[Point] = []
+    for point in case["points"]:
+        chosen = case["reports"].get(f"{point['kind']} {point['setting']}")
+        is_exact = chosen and all(layer["choice"] == "exact" for layer in chosen["layers"])
+        points.append(
+            {**point, "seconds": exact["seconds"], "setting": point["setting"] + _IS_EXACT}
+            if is_exact
+            else point
+        )
+    return {**case, "points": points}
 
 
 def _of_kind(case: Case, kind: str) -> list[Point]:
@@ -322,6 +346,8 @@ def _draw(panel: Axes, case: Case, images: int) -> None:
     panel.axhspan(top - 1, top, color="k", alpha=0.06, linewidth=0, label="within a point")
     for kind in (_FP32, _INT8, PHYSICAL, lossy.EXACT, lossy.FIXED, lossy.HASHED, lossy.FORCED):
         for point in _of_kind(case, kind):
+            if point["setting"].endswith(_IS_EXACT):
+                continue
             x, y = 1e3 * median(point["seconds"]), 100 * point["right"] / images
             error = _paired_interval(point, images) if y > floor else 0
             panel.errorbar(
