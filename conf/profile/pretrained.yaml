@@ -1,5 +1,5 @@
 # @package _global_
-# The thesis's protocol on a schedule that a CPU can finish: a fifth of its epochs, each of 2,048
+# The thesis's protocol on a schedule that a CPU can finish: a fifth of its epochs, each of 1,024
 # images where it has 50,000.
 defaults:
   - override /data: cifar10
@@ -8,7 +8,7 @@ profile:
   name: pretrained
   differences: >-
     The thesis's models, ImageNet convolutions, 224-pixel crops, optimiser, hash settings and order
-    of replacement, with every phase of retraining 122 times shorter. The classifier is first
+    of replacement, with every phase of retraining 244 times shorter. The classifier is first
     trained on cached features. Training is in bf16 where the processor has it.
   model: { size: 224, width: 1.0, batchnorm: false, dropout: 0.5, weights: imagenet }
   gap: { alexnet-cifar100: 6 }
@@ -37,7 +37,7 @@ retrain:
   decay_epochs: 6
   warmup_steps: 0
   distillation: 0.0
-  epoch_images: 2048
+  epoch_images: 1024
 schedule:
   gap: ${oc.select:profile.gap.${model.name}-${data.name},7}
   post_epochs: ${oc.select:profile.post_epochs.${data.name},8}

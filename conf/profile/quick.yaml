@@ -19,7 +19,7 @@ schedule:
 studies:
   datasets: [digits]
   trained_timing: { batches: 5, single_images: 21 }
-  batch_time: { trials: 2 }
+  batch_time: { batches: 1, trials: 2 }
   layer_time: { width: 0.25 }
   deep_replacement: { epochs: { alexnet: 5, vgg11: 8 } }
   buckets: { dataset: digits, trials: 2, images: 2000 }

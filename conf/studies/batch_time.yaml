@@ -1,4 +1,4 @@
 trials: 5
-batches: 1
+batches: 2
 batch_size: 64
 width: 1.0

@@ -211,7 +211,7 @@ def report(record: Record, out: Output) -> None:
         "and its setting says exact if it pruned nothing. "
         f"{lossy.FORCED} adds patch tables at keep {settings['forced_keep']} to the fifth of the layers "
         f"where they cost the least time. {PHYSICAL} keeps as many filters in each layer as accelerate "
-        "did, by its group L2 criterion, with no repair."
+        "did, by its group L2 criterion, with no repair; where accelerate pruned nothing, neither did it."
     )
     weights = weights_notes({case["network"]: case["weights"] for case in cases})
     shown = ["accuracy (%)", "lost (points)", "+- (points)", "ms", "speed-up (x)"]
@@ -283,8 +283,8 @@ def _of_kind(case: Case, kind: str) -> list[Point]:
     return [point for point in case["points"] if point["kind"] == kind]
 
 
-def _fastest_peer(case: Case) -> Point:
-    return min(_of_kind(case, _FP32), key=lambda point: median(point["seconds"]))
+def _fastest(case: Case, kind: str = _FP32) -> Point:
+    return min(_of_kind(case, kind), key=lambda point: median(point["seconds"]))
 
 
 def _paired_interval(point: Counts, images: int) -> float:
@@ -303,7 +303,7 @@ def _metrics(case: Case, point: Point, images: int) -> dict[str, Value]:
         "divergence": point["divergence"],
         "fewer MACs (x)": exact["macs"] / point["macs"],
         "ms": 1e3 * median(point["seconds"]),
-        "speed-up (x)": speed_up(_fastest_peer(case)["seconds"], point["seconds"]),
+        "speed-up (x)": speed_up(_fastest(case)["seconds"], point["seconds"]),
     }
 
 
@@ -326,7 +326,7 @@ def _sources(cases: list[Case]) -> Table:
     )
     table = Table("accelerate-sources", "Where the time is saved", ("network", "agreement"), [note])
     for case in cases:
-        (exact,), peer = _of_kind(case, lossy.EXACT), _fastest_peer(case)
+        (exact,), peer = _of_kind(case, lossy.EXACT), _fastest(case)
         hashed = {point["setting"]: point for point in _of_kind(case, lossy.HASHED)}
         for fixed in _of_kind(case, lossy.FIXED):
             stages = (peer, exact, fixed, hashed.get(fixed["setting"], fixed))
@@ -359,7 +359,10 @@ def _draw(panel: Axes, case: Case, images: int) -> None:
                 label=kind,
                 **method_style(kind, 6),
             )
-            text = point["setting"].removesuffix("-int8") if kind in (_FP32, _INT8) else ""
+            is_named = kind in (_FP32, _INT8) and (
+                point is _fastest(case, kind) or point["setting"] == "pytorch"
+            )
+            text = point["setting"].removesuffix("-int8") if is_named else ""
             text = f"{text} {y:.1f}%, off the scale".strip() if y < floor else text
             upright: dict[str, Any] = {
                 "rotation": 90,
@@ -373,4 +376,4 @@ def _draw(panel: Axes, case: Case, images: int) -> None:
     panel.set(
         xlabel="Time per image (ms)", ylabel="Top-1 accuracy (%)", title=named(case["network"])
     )
-    panel.set(xlim=(0, None), ylim=(floor - 0.3, top + 2.4))
+    panel.set(xlim=(0, None), ylim=(floor - 0.3, top + 2.8))

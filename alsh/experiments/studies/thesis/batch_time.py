@@ -94,8 +94,12 @@ def report(record: Record, out: Output) -> None:
         "torch back end, which also slices the batch and pools before it rectifies. 'all on' is the "
         "control: the same code with every filter on."
     )
-    table = Table.from_paper("table-5.1", note.format(**record["settings"]), columns, _published())
-    table.show(_HEADINGS)
+    table = Table.from_paper("table-5.1", note.format(**record["settings"]), _published())
+    if "control" in record["trials"][0]["seconds"]:
+        table.notes.insert(1, columns)
+        table.show(_HEADINGS)
+    else:
+        table.notes.insert(1, "thesis is Algorithm 6, with gains that do not come from hashing.")
     table.decimals, table.published_as = 2, {"algorithm 4 (s)": "thesis (s)"}
     for cell, trials in groupby(record["trials"], lambda trial: (trial["dataset"], trial["model"])):
         rows = []
