@@ -8,8 +8,10 @@ from alsh.experiments.harness.build import Context, record_path
 from alsh.experiments.storage import fingerprint, read_record
 
 # These say where and on what a study runs, and not what it measures.
-_NEUTRAL = ("profile=", "device=", "checkpoint_seconds=", "data.root=", "data.download=")
-_NEUTRAL += ("studies.selection.retrain=", "studies.frontier.retrain=")
+_NEUTRAL = (
+    *("profile=", "device=", "checkpoint_seconds=", "data.root=", "data.download="),
+    *("studies.selection.retrain=", "studies.frontier.retrain="),
+)
 _NEUTRAL_GROUPS = ("paths.", "wandb.", "search.", "--config-dir")
 
 

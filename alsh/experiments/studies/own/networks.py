@@ -163,7 +163,10 @@ def measure_case(job: Job) -> Case:
     runners |= {_OURS: lambda x: fast(x[1]), _CONTROL: lambda x: control(x[1])}
     with threads(min(2, core_count())):
         tuned_for_two = alsh.optimize(network.timed, example)
-    pair = {_OURS: runners[_OURS], _TWO_THREADS: partial(_on_two_threads, tuned_for_two)}
+    pair: dict[str, Runner] = {
+        _OURS: runners[_OURS],
+        _TWO_THREADS: partial(_on_two_threads, tuned_for_two),
+    }
     error = checked_errors(runners | pair, network.timed, inputs[:3])
     scored = range(spare, min(spare + job["settings"]["accuracy_images"], len(photos.paths)))
     accuracy = {}

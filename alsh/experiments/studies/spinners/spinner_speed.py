@@ -86,6 +86,8 @@ def report(record: Record, out: Output) -> None:
         "Square float32 projections on one thread. Dense is the faster of PyTorch's and NumPy's "
         "products. Short calls are repeated for 3 ms, so each runs with warm caches.",
     )
+    table.shown = ["hd3hd2hd1", "hdghd2hd1", "toeplitz-d2hd1", "skew-circulant-d2hd1", "fastfood"]
+    table.headings = {"skew-circulant-d2hd1": "skew-circulant"}
     batches = sorted({case["batch"] for case in record["cases"]})
     figure, axes = panels(1, len(batches))
     for panel, batch in zip(axes, batches, strict=True):

@@ -44,7 +44,7 @@ def report(record: Record, out: Output) -> None:
     out.table(table, points_lost(table))
     _draw_losses(cells, out)
     for cell in cells:
-        if buckets := cell["methods"].get("thesis", {}).get("buckets"):
+        if "thesis" in cell["methods"] and (buckets := cell["methods"]["thesis"].get("buckets")):
             _draw_buckets(cell, buckets, out)
 
 

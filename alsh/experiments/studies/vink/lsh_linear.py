@@ -184,8 +184,8 @@ def report(record: Record, out: Output) -> None:
         {
             "accuracy (%)": "accuracy (%)",
             "neurons active (%)": "active (%)",
-            "neuron MACs (thousands)": "neuron MACs (thousands)",
-            "hashing MACs (thousands)": "hashing MACs (thousands)",
+            "neuron MACs (thousands)": "neuron MACs (k)",
+            "hashing MACs (thousands)": "hashing MACs (k)",
         }
     )
     for method, run in record["mlp"].items():
