@@ -239,7 +239,7 @@ def report(record: Record, out: Output) -> None:
     for case in cases:
         for point in case["points"]:
             row, metrics = (
-                (case["network"], point["kind"], point["setting"] or "-"),
+                (case["network"], point["kind"], point["setting"] or "none"),
                 _metrics(case, point, images),
             )
             is_even = point["kind"] in (lossy.EVEN_FIXED, lossy.EVEN_HASHED)
