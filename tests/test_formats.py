@@ -33,7 +33,8 @@ RUN = [
 
 def layers():
     conv = nn.Conv2d(2, 6, 2)
-    return {name: alsh.convert(conv, name) for name in alsh.nn.selectors.SELECTORS} | {
+    names = [name for name in alsh.nn.selectors.SELECTORS if name != "patch"]  # it came later
+    return {name: alsh.convert(conv, name) for name in names} | {
         "linear": alsh.LSHLinear(4, 12, keep=0.3, tables=4),
         "hashing": alsh.HashingLayer(4, 6, "kac"),
         "structured": alsh.StructuredLinear(4, 6),
@@ -49,6 +50,13 @@ def test_state_dicts():
     model.load_state_dict(torch.load(V1 / "state-dict.pt", weights_only=True))
     for name, layer in model.items():
         torch.testing.assert_close(layer(saved["x"]), saved[name])
+
+
+def test_a_layer_with_patch_tables():
+    saved = torch.load(V1.with_name("patch-v1") / "layer.pt", weights_only=True)
+    layer = alsh.convert(nn.Conv2d(2, 6, 2), "patch", fixed=0.7, tables=3, bits=2).eval()
+    layer.load_state_dict(saved["state"])
+    torch.testing.assert_close(layer(saved["x"]), saved["output"])
 
 
 def test_a_linear_layer_with_a_subspace():

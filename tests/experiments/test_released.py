@@ -15,7 +15,7 @@ RELEASED = json.loads((ROOT / "tests/fixtures/release-0.1.0/interface.json").rea
 PRETRAINED = {
     "profile=pretrained model=alexnet data=digits": [
         "alexnet-digits-dense-54df3eb20cbe",
-        "alexnet-digits-thesis-90c68a45ec93",
+        "alexnet-digits-thesis-35dfc4e0211d",
     ]
 }
 
