@@ -24,6 +24,7 @@ def install_regions(root: fx.GraphModule, prefix: str) -> dict[str, str]:
     simplify(root)
     notes: dict[str, str] = {}
     lowered = dict(_lowered(root))
+    sources = {node.name: node for node in root.graph.nodes}
     for known, group in groupby(list(root.graph.nodes), lambda node: node in lowered):
         nodes = list(group)
         ops = [op for node in nodes for op in lowered[node]] if known else []
@@ -31,7 +32,7 @@ def install_regions(root: fx.GraphModule, prefix: str) -> dict[str, str]:
             for op in ops:
                 if isinstance(op, Conv):
                     op.name = prefix + op.name
-            notes |= dict.fromkeys(_replace(root, nodes, ops), "filled with zeros")
+            notes |= dict.fromkeys(_replace(root, nodes, ops, sources), "filled with zeros")
     return notes
 
 
@@ -54,13 +55,14 @@ def _passes_sets_on(root: fx.GraphModule, node: fx.Node) -> bool:
     return patterns.keeps_zero_channels(root, node, False) or patterns.flattens_images(root, node)
 
 
-def _replace(root: fx.GraphModule, nodes: list[fx.Node], ops: list[Op]) -> list[str]:
+def _replace(
+    root: fx.GraphModule, nodes: list[fx.Node], ops: list[Op], sources: dict[str, fx.Node]
+) -> list[str]:
+    """`sources` has the node that now gives each value that the operations name, and is kept so."""
     graph, inside = root.graph, set(nodes)
-    sources = {source.name: source for node in nodes for source in node.all_input_nodes}
+    read = {name for op in ops for name in op.inputs if name in sources}
     wanted = {node.name: node for node in nodes if not inside.issuperset(node.users)}
-    ops, filled = narrow(
-        ops, wanted, {name: node.meta["shape"][1] for name, node in sources.items()}
-    )
+    ops, filled = narrow(ops, wanted, {name: sources[name].meta["shape"][1] for name in read})
     pieces = _split(fuse(ops, wanted))
     with graph.inserting_before(nodes[0]):
         for i, piece in enumerate(pieces):

@@ -150,3 +150,19 @@ def test_summary_has_a_column_for_products_whose_input_is_not_zero():
         assert [row.macs for row in summary.layers] == [64 * 8 * 27, 64 * 4 * 8]
         assert summary.nonzero_macs == pytest.approx(64 * 8 * 27 + 64 * 32 * share, rel=1e-3)
         assert all(row.seconds > 0 for row in summary.layers) and "non-zero" in str(summary)
+
+
+def test_a_value_passes_from_one_region_to_a_later_one():
+    class Residual(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second = nn.Conv2d(3, 4, 1), nn.Conv2d(4, 4, 1)
+
+        def forward(self, x):
+            x = self.first(x)
+            return self.second(x.softmax(1)) + x
+
+    model, x = Residual().eval(), torch.randn(2, 3, 5, 5)
+    fast = alsh.optimize(model, x)
+    assert sum(isinstance(module, Region) for module in fast.modules()) == 2 and not fast.notes
+    assert_near(fast(x), model(x))
