@@ -5,6 +5,7 @@ CI runs this file by name. `make test` does not collect it, because it takes min
 
 import re
 import warnings
+from itertools import pairwise
 
 import pytest
 import timm
@@ -29,7 +30,7 @@ TIMM = [
     *("skresnet18", "tf_efficientnet_lite0"),
 ]
 SIDES = {"inception_v3": 75, "maxvit_t": 224, "efficientformerv2_s0": 224}
-MOST_WEIGHTS = 60e6  # a larger model keeps two of each run of like blocks
+MOST_WEIGHTS, MOST_CONVOLUTIONS = 60e6, 100  # a larger model keeps two of each run of like blocks
 # Their forward branches on its input, so only their parts have graphs.
 IN_PARTS = r"rcnn|fcos|retinanet|ssd"
 
@@ -68,17 +69,24 @@ def build(name, side):
 
 
 def shorten(model):
+    """Drops each block that has the form of the one before it, from a run's third on."""
+
+    def form(block):
+        return type(block), [weight.shape for weight in block.parameters()]
+
     for run in list(model.modules()):
-        if isinstance(run, nn.Sequential) and len(run) > 2 and len({type(m) for m in run}) == 1:
-            if any(run[0].children()):
-                for name in list(run._modules)[2:]:
-                    delattr(run, name)
+        blocks = list(run.named_children()) if isinstance(run, nn.Sequential) else []
+        for (_, before), (name, block) in pairwise(blocks[1:]):
+            if any(block.children()) and form(block) == form(before):
+                delattr(run, name)
 
 
 @torch.no_grad()
 def make_lifelike(model, x):
     """No weight is zero, and each norm has statistics near those of its input."""
     pool = torch.randn(1_000_003)
+    # SiLU grows faster than its input, so without damping some images' activations explode.
+    gain, shift = (0.6, 0.3) if any(isinstance(m, nn.SiLU) for m in model.modules()) else (0.8, 0)
     for name, weight in model.named_parameters():
         start = int(torch.randint(len(pool) // 2, ()))
         for part in weight.view(-1).split(len(pool) - start):
@@ -86,7 +94,7 @@ def make_lifelike(model, x):
         if weight.dim() > 1:
             weight.mul_((1.5 / weight[0].numel()) ** 0.5)
         else:
-            weight.mul_(0.1).add_(0 if name.endswith("bias") else 0.8)
+            weight.mul_(0.1).add_(shift if name.endswith("bias") else gain)
 
     def measure(norm, args):
         values = args[0].transpose(0, 1).flatten(1)
@@ -125,7 +133,8 @@ def test_right_or_refused_with_the_cause(name):
 
     with WithoutDrawing():
         model = build(name, side).eval()
-    if sum(weight.numel() for weight in model.parameters()) > MOST_WEIGHTS:
+    depth = sum(isinstance(module, nn.Conv2d) for module in model.modules())
+    if sum(w.numel() for w in model.parameters()) > MOST_WEIGHTS or depth > MOST_CONVOLUTIONS:
         shorten(model)
     make_lifelike(model, images(1))
     x = images(1 if side > 100 or "ssd" in name else 3)
