@@ -159,3 +159,12 @@ def test_right_or_refused_with_the_cause(name):
         assert "differs" not in note and "other outputs" not in note, note
     assert (fast.form is None) == bool(re.search(IN_PARTS, name)), note
     assert "No convolution" not in note
+
+
+def test_timms_norm_with_an_activation_is_folded():
+    norm = timm.layers.BatchNormAct2d(4)
+    model, x = nn.Sequential(nn.Conv2d(3, 4, 3), norm).eval(), torch.randn(2, 3, 8, 8)
+    make_lifelike(model, x)
+    for made in (alsh.fold_batchnorm(model), alsh.optimize(model, x)):
+        assert not any(isinstance(module, nn.BatchNorm2d) for module in made.modules())
+        assert_near(made(x), model(x))

@@ -113,7 +113,10 @@ def test_the_results_index_is_current_and_has_a_finding_for_everything():
     assert not re.search(r"\)\.\n(?!  \S)", "\n".join(re.findall(r"(?m)^- .*\n.*", index)))
 
 
-@pytest.mark.parametrize(("profile", "studies"), [("cpu", list(THESIS)), ("thesis", [])])
+@pytest.mark.parametrize(
+    ("profile", "studies"),
+    [("cpu", list(THESIS)), ("pretrained", ["deep-replacement"]), ("thesis", [])],
+)
 def test_committed_tables_match_their_records(profile, studies, tmp_path):
     results = ROOT / "results" / profile
     assert set(report_all(results, profile, into=tmp_path, draw=False)) >= set(studies)

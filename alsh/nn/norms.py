@@ -41,8 +41,9 @@ def as_batchnorm(module: Any) -> nn.BatchNorm2d | None:
         return module
     mean = module.running_mean
     norm = nn.BatchNorm2d(len(mean), module.eps, device=mean.device, dtype=mean.dtype)
+    stored = {**module._buffers, **module._parameters}  # while tracing, attributes are proxies
     with torch.no_grad():
         for name in ("weight", "bias", "running_mean", "running_var"):
-            if getattr(module, name) is not None:
-                getattr(norm, name).copy_(getattr(module, name))
+            if stored[name] is not None:
+                getattr(norm, name).copy_(stored[name])
     return norm.eval().requires_grad_(False)

@@ -106,7 +106,7 @@ def check_record(record):
 def test_each_study_has_its_settings_file_and_the_committed_records_fit_their_types():
     keys = {study.key for study in CATALOG.values() if hasattr(study.load(), "Settings")}
     assert keys == {path.stem for path in ROOT.glob("conf/studies/*.yaml")}
-    for path in ROOT.glob("results/cpu/records/*.json"):
+    for path in ROOT.glob("results/*/records/*.json"):
         check_record(read_record(path))
 
 
