@@ -25,7 +25,6 @@ _METHODS = {
     "calibrated": (COLOURS[2], "^"),
     "algorithm 4": (COLOURS[4], "o"),
     "algorithm 6": ("#8C2D04", "s"),
-    "every filter on": (COLOURS[7], "d"),
     "lsh": (COLOURS[2], "o"),
     "patch": ("#B8A000", "P"),
     "hashing forced": ("#B8A000", "P"),
