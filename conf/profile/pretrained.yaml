@@ -17,7 +17,7 @@ profile:
 data:
   validation: 0.005
 warm_up:
-  epochs: 3
+  epochs: 2
 baseline:
   <<: &published
     optimizer: sgd
@@ -26,10 +26,10 @@ baseline:
     weight_decay: 0.0
     label_smoothing: 0.0
     clip: null
-  # The thesis gives no schedule for the dense model. This one's mean rate is the published 0.001.
-  lr: 0.002
+  # The thesis gives no schedule for the dense model. So short a one needs a higher rate.
+  lr: 0.005
   decay: triangle
-  epochs: 8
+  epochs: 12
   epoch_images: 12288
 retrain:
   <<: *published
