@@ -9,6 +9,7 @@ defaults:
   - experiment: null
 
 seed: 0
+dense_seed: null # lets runs with several seeds retrain one dense model; null means seed
 device: auto # auto, cpu, cuda or mps
 checkpoint_seconds: 300 # also at the end of every epoch
 

@@ -143,6 +143,7 @@ def _root_with(selector: str | None) -> _Section:
     own = {study.key: getattr(study.load(), "Settings", dict) for study in CATALOG.values()}
     types = {
         "seed": int,
+        "dense_seed": int | None,
         "device": str,
         "checkpoint_seconds": float,
         "paths": Paths,
@@ -160,7 +161,7 @@ def _root_with(selector: str | None) -> _Section:
         "search": Search,
         "studies": _Section(shared | own),
     }
-    return _Section(types, frozenset(types) - {"search"})
+    return _Section(types, frozenset(types) - {"search", "dense_seed"})
 
 
 def _dataclass_section(kind: Any) -> _Section:

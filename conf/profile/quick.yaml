@@ -22,6 +22,10 @@ studies:
   batch_time: { batches: 1, trials: 2 }
   layer_time: { width: 0.25 }
   deep_replacement: { epochs: { alexnet: 5, vgg11: 8 } }
+  equal_budget:
+    datasets: [digits]
+    seeds: 2
+    trial: [retrain.epoch_images=640, schedule.post_epochs=1]
   buckets: { dataset: digits, trials: 2, images: 2000 }
   runtimes:
     peers: [pytorch, onnxruntime, openvino, ncnn]

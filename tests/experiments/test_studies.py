@@ -53,6 +53,7 @@ SMALL = {
         ],
     ),
     "schedules": ([*CELL, "schedule.gap=1", "schedule.start_tables=3"], []),
+    "equal-budget": ([*CELL, "selector=thesis"], ["seeds=2", "rates=[0.001]"]),
     "families": (CELL, ["batches=1"]),
     "selection": ([*FULL_DEPTH, "schedule.replacements=8"], ["keep=[0.9]"]),
     "frontier": (FULL_DEPTH, ["keep=[0.5]", "timed_batches=1"]),
@@ -156,6 +157,37 @@ def test_the_control_has_the_retraining_and_the_macs_of_thesis(tiny, tmp_path, a
     assert fixed["replacements"] == thesis["replacements"]
     assert all(fixed["config"][key] == thesis["config"][key] for key in ("retrain", "schedule"))
     assert (tmp_path / "results/buckets-alexnet-cifar10.png").exists()
+
+
+def test_equal_budget_gives_every_method_the_same_runs(tiny, tmp_path, alsh_command):
+    own = ["~studies.equal_budget.methods.calibrated", "studies.equal_budget.rates=[0.001]"]
+    own += [
+        "studies.equal_budget.seeds=2",
+        "studies.equal_budget.trial=['retrain.epoch_images=32']",
+    ]
+    status, _, err = alsh_command("reproduce", "equal-budget", *tiny, *CELL, *own)
+    assert status == 0, err
+    (cell,) = read_record(tmp_path / "results/records/equal-budget.json")["cells"]
+    assert len(list(tmp_path.glob("runs/*-dense-*"))) == 1
+    for method, rows in (("thesis", [False, True]), ("vote", [False])):
+        runs = [read_record(path) for path in tmp_path.glob(f"runs/*-{method}-*/record.json")]
+        assert {len(run["epochs"]) for run in runs} == {cell["budget"]["epochs"]}
+        trials = [run for run in runs if run["config"]["retrain"]["epoch_images"]]
+        trials.sort(key=lambda run: -run["config"]["schedule"]["gap"])
+        assert [[event["epoch"] for event in run["replacements"]] for run in trials] == [
+            [0, 1],
+            [0, 0],
+        ]
+        best = max(trials, key=lambda run: run["epochs"][-1]["accuracy"])["config"]["schedule"]
+        full = [run["config"] for run in runs if run not in trials]
+        assert {config["schedule"]["gap"] for config in full} == {best["gap"]}
+        found = sorted((c["schedule"].get("equalize", False), c["seed"]) for c in full)
+        assert found == [(equalized, seed) for equalized in rows for seed in (0, 1)]
+    table = rows_of(tmp_path / "results/equal-budget.csv")
+    vote = {row["metric"]: float(row["measured"]) for row in table if row["method"] == "vote"}
+    low, high = sorted(score["accuracy"] for score in cell["scores"]["vote"])
+    ends = [vote[f"{end}accuracy (%)"] for end in ("lowest ", "", "highest ")]
+    assert ends == pytest.approx([low, (low + high) / 2, high], rel=1e-5)
 
 
 def test_representer_on_a_users_file_whose_name_is_hostile(tiny, tmp_path, alsh_command):

@@ -313,3 +313,26 @@ def test_patch_tables_train_and_reopen(tiny):
     job = pipeline(*tiny, "selector=patch", "selector.tables=4", "schedule.refit=true")
     layers = alsh_layers(load_model(job.train_replacement().model_path)[0]).values()
     assert len(layers) == 2 and all(layer.selector.table.any() for layer in layers)
+
+
+def test_seeds_can_retrain_one_dense_model(tiny):
+    first, second = (pipeline(*tiny, "dense_seed=0", f"seed={seed}") for seed in (0, 1))
+    own = pipeline(*tiny, "seed=1")
+    assert first.replacement_run.name == pipeline(*tiny).replacement_run.name
+    assert first.baseline_run == second.baseline_run != own.baseline_run
+    assert len({job.replacement_run.name for job in (first, second, own)}) == 3
+    dense = weights(second.train_baseline())
+    first.baseline_run.model_path.unlink()
+    assert same_state(dense, weights(first.train_baseline()))
+    assert not same_state(weights(first.train_replacement()), weights(second.train_replacement()))
+
+
+@pytest.mark.parametrize(
+    "before", ["selector=vote", "retrain.epoch_images=64", "retrain.batch_size=16", "seed=1"]
+)
+def test_soft_targets_kept_from_another_run_change_no_weight(tiny, tmp_path, before):
+    settings = [*tiny, "model=alexnet", "dense_seed=0"]
+    pipeline(*settings, before).train_replacement()
+    assert same_state(
+        weights(pipeline(*settings).train_replacement()), unbroken(settings, tmp_path)
+    )

@@ -3,12 +3,15 @@
 import time
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
 from alsh.experiments.models import ModelSpec, build_model
 from alsh.experiments.training import distributed
 from alsh.experiments.training.pipeline import TrainingJob
+
+_FEW, _MANY = 2, 16  # images
 
 
 def print_estimate(jobs: Sequence[TrainingJob], baseline_only: bool = False) -> None:
@@ -34,13 +37,22 @@ def print_estimate(jobs: Sequence[TrainingJob], baseline_only: bool = False) -> 
 
 
 def _seconds_per_image(job: TrainingJob) -> float:
-    spec, device = job.spec, job.device
-    size = 4 if spec.size == 224 and device.type == "cpu" else job.baseline_recipe.batch_size
+    spec, device, batch_size = job.spec, job.device, job.baseline_recipe.batch_size
     model = build_model(spec, job.task.classes).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    x = next(job.task.train.batches(size))[0].to(device)
-    for _ in range(2):  # the first step warms up
-        start = time.perf_counter()
-        with torch.autocast(device.type, torch.bfloat16, job.baseline_recipe.uses_bf16(device)):
-            model(x).sum().backward()
-        next(model.parameters()).grad.cpu()  # waits for the device
-    return (time.perf_counter() - start) / len(x)
+
+    def step(size: int) -> float:
+        x = job.task.train.take(np.arange(size) % len(job.task.train))[0].to(device)
+        for _ in range(2):  # the first step warms up
+            start = time.perf_counter()
+            with torch.autocast(device.type, torch.bfloat16, job.baseline_recipe.uses_bf16(device)):
+                model(x).sum().backward()
+            next(model.parameters()).grad.cpu()  # waits for the device
+            model.zero_grad()
+        return time.perf_counter() - start
+
+    if spec.size != 224 or device.type != "cpu" or batch_size <= _MANY:
+        return step(batch_size) / batch_size
+    # A whole batch takes long, and in a small one the classifier's fixed cost is most of the time.
+    few, many = step(_FEW), step(_MANY)
+    per_image = max(many - few, 0) / (_MANY - _FEW)
+    return (many + per_image * (batch_size - _MANY)) / batch_size

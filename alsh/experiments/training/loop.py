@@ -20,6 +20,7 @@ from alsh.experiments.training import distributed
 from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.sharing import SharingActiveSets
+from alsh.experiments.training.soft_targets import SoftTargets
 from alsh.experiments.training.tracking import Tracker
 
 _POINTS_PER_EPOCH = 20
@@ -63,6 +64,7 @@ class Trainer:
     device: torch.device
     checkpoint_seconds: float
     teacher: nn.Module | None = None
+    soft_targets: SoftTargets = field(default_factory=SoftTargets)
     history: History = field(init=False)
 
     def __post_init__(self) -> None:
@@ -110,7 +112,8 @@ class Trainer:
                 group["lr"] = self.recipe.rate(self.step, progress, self.plan.final_epochs)
             batch = order[index * self.batch_size : (index + 1) * self.batch_size]
             self._seed_step()
-            x, y = self.task.train.take(batch[distributed.rank() :: distributed.world_size()], True)
+            self.rows = batch[distributed.rank() :: distributed.world_size()]
+            x, y = self.task.train.take(self.rows, True)
             self._note_loss(self._train_step(network, x.to(self.device), y.to(self.device)), bar)
             if index + 1 < self.steps and time.monotonic() - saved > self.checkpoint_seconds:
                 self._save()
@@ -126,10 +129,7 @@ class Trainer:
     def _train_step(self, network: nn.Module, x: Tensor, y: Tensor) -> float:
         with torch.autocast(self.device.type, torch.bfloat16, self.recipe.uses_bf16(self.device)):
             logits = network(x).float()
-            with torch.no_grad():
-                taught = (
-                    None if self.teacher is None else SharingActiveSets(self.teacher)(x).float()
-                )
+            taught = self._taught(x)
         loss = self.recipe.loss(logits, y, taught)
         value = float(distributed.mean_over_ranks(loss.detach()))
         if not math.isfinite(value):
@@ -142,6 +142,14 @@ class Trainer:
         self.plan.end_step(self.model)
         self.step += 1
         return value
+
+    @torch.no_grad()
+    def _taught(self, x: Tensor) -> Tensor | None:
+        if self.teacher is None:
+            return None
+        teacher = SharingActiveSets(self.teacher)
+        # The step seeds the augmentation, so with the rows it decides the images.
+        return self.soft_targets.of((self.step, self.rows.tobytes()), lambda: teacher(x).float())
 
     def _diverged(self, cause: str) -> UserError:
         path = self.run.checkpoint_path

@@ -25,6 +25,7 @@ from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.saved import TrainedOn, load_model, save_model, update_trained_on
 from alsh.experiments.training.schedule import Replacement, ReplacementSchedule, settings_by_layer
+from alsh.experiments.training.soft_targets import SoftTargets, soft_targets_for
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
 from alsh.nn.equalizing import equalize_norms
@@ -39,6 +40,8 @@ class TrainingJob:
         self.cfg = cfg
         with settings_checked():
             check_int("seed", cfg.seed, 0)
+            self.dense_seed = cfg.seed if cfg.get("dense_seed") is None else cfg.dense_seed
+            check_int("dense_seed", self.dense_seed, 0)
             check_real("checkpoint_seconds", cfg.checkpoint_seconds, 0, ends="[)")
             check_real("data.validation", cfg.data.validation, 0, 1, "[)")
             check_int("data.shift", cfg.data.shift, 0, 16)
@@ -79,7 +82,7 @@ class TrainingJob:
             "model": asdict(self.spec),
             "data": data | {"digest": self.task.digest, "classes": self.task.classes},
             "baseline": plain(self.cfg.baseline),
-            "seed": self.cfg.seed,
+            "seed": self.dense_seed,
         }
         if self.spec.weights not in (None, "imagenet"):
             config["weights_digest"] = file_digest(Path(str(self.spec.weights)))
@@ -99,13 +102,15 @@ class TrainingJob:
         if not self.schedule.equalize:
             del schedule["equalize"]
         settings = {"retrain": retrain, "schedule": schedule}
+        if self.dense_seed != self.cfg.seed:
+            settings |= {"seed": self.cfg.seed, "dense_seed": self.dense_seed}
         return self._run(
             method, self.baseline_run.config | settings | {"selector": plain(self.cfg.selector)}
         )
 
     def train_baseline(self) -> Run:
         def start() -> nn.Module:
-            torch.manual_seed(self.cfg.seed)
+            torch.manual_seed(self.dense_seed)
             model = build_model(self.spec, self.task.classes)
             if (loaded := load_pretrained(model, self.spec)) and distributed.rank() == 0:
                 print(loaded, flush=True)
@@ -114,7 +119,9 @@ class TrainingJob:
         plan = self.baseline_plan
         if self.warm_up.epochs:
             bf16 = self.baseline_recipe.uses_bf16(self.device)
-            plan = FineTuning(plan.final_epochs, self.warm_up, self.task.train, bf16, self.cfg.seed)
+            plan = FineTuning(
+                plan.final_epochs, self.warm_up, self.task.train, bf16, self.dense_seed
+            )
         return self._train(self.baseline_run, start, self.baseline_recipe, plan)
 
     def dense_model(self) -> nn.Module:
@@ -135,6 +142,13 @@ class TrainingJob:
         label = f"{self.spec.name}-{self.cfg.data.name}-{method}"
         return Run(Path(self.cfg.paths.runs), label, config)
 
+    def _teaching(self, recipe: OptimizerRecipe) -> tuple[nn.Module | None, SoftTargets]:
+        if not recipe.distillation:
+            return None, SoftTargets()
+        path = self.baseline_run.model_path
+        source = (path, path.stat().st_mtime_ns, self.device, recipe.uses_bf16(self.device))
+        return load_model(path)[0].to(self.device), soft_targets_for(*source, self.cfg.seed)
+
     def _train(self, run: Run, start: Start, recipe: OptimizerRecipe, plan: EpochPlan) -> Run:
         first = distributed.rank() == 0
         trained_on = TrainedOn.of(self.task, self.cfg.data.root)
@@ -145,7 +159,7 @@ class TrainingJob:
                     update_trained_on(run.model_path, trained_on)
                 return run
             model = start()
-            teacher = self.dense_model().to(self.device) if recipe.distillation else None
+            teacher, targets = self._teaching(recipe)
             wandb = self.wandb if first else replace(self.wandb, mode="disabled")
             history = Trainer(
                 model,
@@ -154,10 +168,11 @@ class TrainingJob:
                 plan,
                 run,
                 mirror.enter_context(Tracker(wandb, run.folder, run.name, run.config)),
-                self.cfg.seed,
+                run.config["seed"],
                 self.device,
                 self.cfg.checkpoint_seconds,
                 teacher,
+                targets,
             ).fit()
             if first:
                 run.write_record(history)
