@@ -20,7 +20,7 @@ studies:
   datasets: [digits]
   trained_timing: { batches: 5, single_images: 21 }
   batch_time: { batches: 1, trials: 2 }
-  layer_time: { width: 0.25 }
+  layer_time: { batches: 3, width: 0.25 }
   deep_replacement: { epochs: { alexnet: 5, vgg11: 8 } }
   equal_budget:
     datasets: [digits]

@@ -1,3 +1,3 @@
-batches: 3
+batches: 9
 batch_size: 8
 width: 1.0

@@ -110,8 +110,7 @@ def report(record: Record, out: Output) -> None:
     table = Table("selection", "Per-image selection against fixed sets", labels, [note])
     table.notes.append("The lead is over the best fixed set.")
     table.notes += [carried_note(record["retrained_with"])] if "retrained_with" in record else []
-    table.shown = ["accuracy (%)", "drop (points)", _LEAD]
-    table.headings = {"accuracy (%)": "acc. (%)", "drop (points)": "drop", _LEAD: "lead"}
+    table.show({"accuracy (%)": "acc. (%)", "drop (points)": "drop", _LEAD: "lead"})
     for row in record["rows"]:
         best_fixed = max(
             s["accuracy"] for method, s in row["scores"].items() if "calibrated" not in method

@@ -36,6 +36,11 @@ def report(record: Record, out: Output) -> None:
         for cell in cells
         if "calibrated" in cell["methods"]
     )
+    if any(_is_tuned(cell["methods"].get("calibrated")) for cell in cells):
+        table.notes.append(
+            "Only calibrated's settings were tuned, so its lead here is not a fair one. The study "
+            "equal-budget gives every method the same search."
+        )
     if any("fixed" in cell["methods"] and "thesis" in cell["methods"] for cell in cells):
         table.notes.append(
             "fixed is the control: one set of filters for all images, replaced and retrained as "
@@ -87,6 +92,11 @@ def _draw_buckets(cell: Cell, buckets: dict[str, list[int]], out: Output) -> Non
         "(dotted: an even spread)",
         f"Patches in the fullest bucket: {fullest}.",
     )
+
+
+def _is_tuned(run: Method | None) -> bool:
+    """The default has one keep for all layers."""
+    return run is not None and isinstance(run["config"]["selector"]["keep"], list)
 
 
 def _calibrated_note(model: str, run: Method) -> str:
