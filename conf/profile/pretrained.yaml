@@ -17,7 +17,7 @@ profile:
 data:
   validation: 0.005
 warm_up:
-  epochs: 2
+  epochs: 1
 baseline:
   <<: &published
     optimizer: sgd

@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,7 @@ from alsh.experiments.training.runs import Run
 from alsh.experiments.training.sharing import SharingActiveSets
 from alsh.experiments.training.soft_targets import SoftTargets
 from alsh.experiments.training.tracking import Tracker
+from alsh.experiments.training.winograd import WinogradConvolutions
 
 _POINTS_PER_EPOCH = 20
 
@@ -127,7 +129,7 @@ class Trainer:
             torch.get_device_module(self.device).manual_seed(seed)
 
     def _train_step(self, network: nn.Module, x: Tensor, y: Tensor) -> float:
-        with torch.autocast(self.device.type, torch.bfloat16, self.recipe.uses_bf16(self.device)):
+        with self.recipe.arithmetic(self.device):
             logits = network(x).float()
             taught = self._taught(x)
         loss = self.recipe.loss(logits, y, taught)
@@ -177,7 +179,8 @@ class Trainer:
         # The thesis holds nothing out. Training images then stand in; test images never do.
         held_out = len(self.task.validation) > 0
         examples = self.task.validation if held_out else self.task.train.head(8 * self.batch_size)
-        scores = distributed.from_first_rank(evaluate(self.model, examples))
+        with WinogradConvolutions() if self.recipe.uses_winograd(self.device) else nullcontext():
+            scores = distributed.from_first_rank(evaluate(self.model, examples))
         if not math.isfinite(scores.loss):
             raise self._diverged(f"the validation loss became {scores.loss}")
         split = "validation" if held_out else "train"

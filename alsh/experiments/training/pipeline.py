@@ -118,9 +118,12 @@ class TrainingJob:
 
         plan = self.baseline_plan
         if self.warm_up.epochs:
-            bf16 = self.baseline_recipe.uses_bf16(self.device)
             plan = FineTuning(
-                plan.final_epochs, self.warm_up, self.task.train, bf16, self.dense_seed
+                plan.final_epochs,
+                self.warm_up,
+                self.task.train,
+                self.baseline_recipe,
+                self.dense_seed,
             )
         return self._train(self.baseline_run, start, self.baseline_recipe, plan)
 

@@ -1,12 +1,15 @@
 """Optimiser, learning rate and loss."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from alsh._checks import check_choice, check_int, check_real
+from alsh.experiments.training.winograd import WinogradConvolutions
 
 _TEMPERATURE = 4.0
 _WARM_UP_SHARE = 0.2
@@ -83,6 +86,15 @@ class OptimizerRecipe:
             return torch.cuda.is_bf16_supported(including_emulation=False)
         # Emulated bf16 is slower than fp32, so ask for the instructions themselves.
         return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+    def uses_winograd(self, device: torch.device) -> bool:
+        return self.precision == "auto" and device.type == "cpu" and not self.uses_bf16(device)
+
+    def arithmetic(self, device: torch.device) -> AbstractContextManager[Any]:
+        """The context of a forward pass."""
+        if self.uses_winograd(device):
+            return WinogradConvolutions()
+        return torch.autocast(device.type, torch.bfloat16, self.uses_bf16(device))
 
 
 Recipe = OptimizerRecipe  # its name in 0.1.0

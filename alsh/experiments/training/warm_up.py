@@ -12,6 +12,9 @@ from alsh._training import minimise
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.training import distributed
 from alsh.experiments.training.loop import EpochPlan, History
+from alsh.experiments.training.recipe import OptimizerRecipe
+
+_FEATURE_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,10 @@ class FineTuning(EpochPlan):
     """A fresh classifier's first gradients would undo what the convolutions have learned."""
 
     def __init__(
-        self, epochs: int, warm_up: WarmUp, examples: Examples, bf16: bool, seed: int
+        self, epochs: int, warm_up: WarmUp, examples: Examples, recipe: OptimizerRecipe, seed: int
     ) -> None:
         super().__init__(epochs)
-        self.warm_up, self.examples, self.bf16, self.seed = warm_up, examples, bf16, seed
+        self.warm_up, self.examples, self.recipe, self.seed = warm_up, examples, recipe, seed
 
     def start_epoch(self, model: nn.Module, history: History) -> None:
         if history["epochs"]:
@@ -43,7 +46,7 @@ class FineTuning(EpochPlan):
         features, labels = self._features(model.get_submodule("features").eval(), device)
 
         def loss(rows: Tensor) -> Tensor:
-            with torch.autocast(device.type, torch.bfloat16, self.bf16):
+            with self.recipe.arithmetic(device):
                 logits = classifier(features[rows].to(device))
             return F.cross_entropy(logits.float(), labels[rows].to(device))
 
@@ -62,9 +65,8 @@ class FineTuning(EpochPlan):
 
     @torch.no_grad()
     def _features(self, convolutions: nn.Module, device: torch.device) -> tuple[Tensor, Tensor]:
-        batches = tqdm(
-            self.examples.batches(16), "features", -(-len(self.examples) // 16), disable=None
-        )
-        with torch.autocast(device.type, torch.bfloat16, self.bf16):
+        count = -(-len(self.examples) // _FEATURE_BATCH)
+        batches = tqdm(self.examples.batches(_FEATURE_BATCH), "features", count, disable=None)
+        with self.recipe.arithmetic(device):
             pairs = [(convolutions(x.to(device)).flatten(1).cpu(), y) for x, y in batches]
         return torch.cat([x for x, _ in pairs]), torch.cat([y for _, y in pairs])
