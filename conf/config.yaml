@@ -45,7 +45,7 @@ baseline:
   weight_decay: 0.001
   label_smoothing: 0.1
   clip: null
-  precision: auto # auto, fp32 or bf16
+  precision: auto # fp32, bf16, or auto: bf16 if the device has it, else Winograd on a CPU
   epoch_images: null # images per epoch; null means all
 
 retrain:

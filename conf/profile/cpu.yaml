@@ -14,3 +14,7 @@ retrain:
 schedule:
   gap: 2
   post_epochs: 10
+
+studies:
+  equal_budget:
+    overrides: [retrain.epoch_images=6144] # half of Table 5.4's, since there are 24 runs

@@ -1,6 +1,7 @@
 datasets: [cifar10]
 seeds: 3
 shared_dense: true # false trains a dense model for each seed
+overrides: []
 methods:
   thesis: [selector=thesis]
   vote: [selector=vote]

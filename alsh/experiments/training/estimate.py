@@ -44,7 +44,7 @@ def _seconds_per_image(job: TrainingJob) -> float:
         x = job.task.train.take(np.arange(size) % len(job.task.train))[0].to(device)
         for _ in range(2):  # the first step warms up
             start = time.perf_counter()
-            with torch.autocast(device.type, torch.bfloat16, job.baseline_recipe.uses_bf16(device)):
+            with job.baseline_recipe.arithmetic(device):
                 model(x).sum().backward()
             next(model.parameters()).grad.cpu()  # waits for the device
             model.zero_grad()

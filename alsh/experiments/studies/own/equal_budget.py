@@ -31,6 +31,7 @@ class Settings(TypedDict):
     datasets: list[str]
     seeds: int
     shared_dense: bool
+    overrides: list[str]
     methods: dict[str, list[str]]
     equalized: list[str]
     rates: list[float]
@@ -83,7 +84,8 @@ class _Comparison:
     def job(
         self, method: str, candidate: Candidate, repeat: int = 0, more: Sequence[str] = ()
     ) -> TrainingJob:
-        overrides = [*self.settings["methods"][method.removesuffix(_EQUALIZED)], *more]
+        own = self.settings["methods"][method.removesuffix(_EQUALIZED)]
+        overrides = [*self.settings["overrides"], *own, *more]
         seed = self.setup.cfg.seed
         fixed: dict[str, Any] = {"data": self.dataset, "model": self.model, "seed": seed + repeat}
         fixed |= {"retrain__lr": candidate["rate"]}

@@ -4,6 +4,7 @@ from typing import TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
+from torch import Tensor, nn
 from tqdm import tqdm
 
 import alsh
@@ -24,6 +25,7 @@ from alsh.experiments.harness.timing import Seconds, core_count, interleaved, th
 from alsh.experiments.harness.trained import inputs_from
 from alsh.experiments.models import convolution_names
 from alsh.experiments.training.schedule import selector_from
+from alsh.nn.selectors import Selector
 
 OUTPUTS = ("figure-5.1", "figure-5.2", "figure-5.3", "figure-5.4", "figure-5.5")
 _METHODS = {
@@ -74,16 +76,17 @@ def measure(setup: StudySetup) -> Record:
     points: list[Point] = []
     for name in dict.fromkeys(model for _, model in setup.cells()):
         dense = full_size_model(setup, name, task.classes, settings["width"])
-        top_down = convolution_names(dense)[::-1]
-        for replaced in tqdm(range(len(top_down)), name, unit="layer", disable=None):
-            converted = alsh.convert(
-                dense, selector, layers=top_down[:replaced], seed=setup.cfg.seed
-            )
-            shared = alsh.optimize(converted, inputs[0][:1], "torch")
-            candidates = {"dense": dense, "algorithm 4": converted, "algorithm 6": shared}
-            for count in counts:
-                with threads(count):
-                    seconds = interleaved(candidates, [inputs[0][:1], *inputs])
+        depths = _at_every_depth(dense, selector, setup.cfg.seed, inputs[0][:1])
+        candidates = {
+            f"{replaced} {method}": model
+            for replaced, models in enumerate(depths)
+            for method, model in models.items()
+        }
+        for count in tqdm(counts, name, unit="thread count", disable=None):
+            with threads(count):  # all depths take turns, so that drift does not look like a trend
+                timed = interleaved(candidates, [inputs[0][:1], *inputs])
+            for replaced in range(len(depths)):
+                seconds = {method: timed[f"{replaced} {method}"] for method in _METHODS}
                 points.append(
                     {"model": name, "replaced": replaced, "threads": count, "seconds": seconds}
                 )
@@ -91,6 +94,18 @@ def measure(setup: StudySetup) -> Record:
         "settings": {**settings, "dataset": dataset, "weights": weights_note(setup)},
         "points": points,
     }
+
+
+def _at_every_depth(
+    dense: nn.Module, selector: Selector, seed: int, example: Tensor
+) -> list[dict[str, nn.Module]]:
+    top_down, depths = convolution_names(dense)[::-1], []
+    for replaced in range(len(top_down)):
+        converted = alsh.convert(dense, selector, layers=top_down[:replaced], seed=seed)
+        converted.classifier = dense.classifier  # most of the memory
+        shared = alsh.optimize(converted, example, "torch")
+        depths.append({"dense": dense, "algorithm 4": converted, "algorithm 6": shared})
+    return depths
 
 
 def report(record: Record, out: Output) -> None:
