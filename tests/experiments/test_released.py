@@ -13,9 +13,10 @@ from alsh.experiments.training.pipeline import TrainingJob
 
 RELEASED = json.loads((ROOT / "tests/fixtures/release-0.1.0/interface.json").read_text())
 PRETRAINED = {
-    "profile=pretrained model=alexnet data=digits": [
-        "alexnet-digits-dense-03d888fc6b56",
-        "alexnet-digits-thesis-1b1406dc874c",
+    "profile=pretrained model=alexnet data=digits warm_up.epochs=3 baseline.epochs=8 "
+    "baseline.lr=0.002": [
+        "alexnet-digits-dense-54df3eb20cbe",
+        "alexnet-digits-thesis-35dfc4e0211d",
     ]
 }
 

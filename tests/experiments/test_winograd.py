@@ -3,7 +3,9 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from alsh.experiments.config import load_config
 from alsh.experiments.training import winograd
+from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.winograd import WinogradConvolutions, winograd_conv2d
 
 
@@ -56,3 +58,22 @@ def test_the_context_takes_only_the_convolutions_that_it_can(changes, shape, tak
         y = layer(x)
     torch.testing.assert_close(y, layer(x), atol=1e-3, rtol=0)
     assert ("Convolution" not in y.grad_fn.name() and y.ndim == 4) == taken
+
+
+@pytest.mark.parametrize(
+    ("precision", "has_bf16", "dtype", "pytorchs"),
+    [
+        ("auto", False, torch.float32, False),
+        ("auto", True, torch.bfloat16, True),
+        ("fp32", False, torch.float32, True),
+        ("fp32", True, torch.float32, True),
+    ],
+)
+def test_only_auto_without_bf16_trains_by_winograd(
+    precision, has_bf16, dtype, pytorchs, monkeypatch
+):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_bf16)
+    recipe = TrainingJob(load_config([f"retrain.precision={precision}"])).retrain_recipe
+    with recipe.arithmetic(torch.device("cpu")):
+        y = nn.Conv2d(96, 96, 3, padding=1)(torch.ones(2, 96, 6, 6))
+    assert (y.dtype, "Convolution" in y.grad_fn.name()) == (dtype, pytorchs)
