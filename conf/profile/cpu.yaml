@@ -17,4 +17,4 @@ schedule:
 
 studies:
   equal_budget:
-    overrides: [retrain.epoch_images=6144] # half of Table 5.4's, since there are 24 runs
+    overrides: [retrain.epoch_images=4096] # a third of Table 5.4's, since there are 24 runs
