@@ -29,7 +29,7 @@ baseline:
   # The thesis gives no schedule for the dense model. So short a one needs a higher rate.
   lr: 0.005
   decay: triangle
-  epochs: 12
+  epochs: 10
   epoch_images: 12288
 retrain:
   <<: *published
