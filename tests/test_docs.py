@@ -115,7 +115,11 @@ def test_the_results_index_is_current_and_has_a_finding_for_everything():
 
 @pytest.mark.parametrize(
     ("profile", "studies"),
-    [("cpu", list(THESIS)), ("pretrained", ["deep-replacement"]), ("thesis", [])],
+    [
+        ("cpu", list(THESIS)),
+        ("pretrained", ["top-replacement", "deep-replacement"]),
+        ("thesis", []),
+    ],
 )
 def test_committed_tables_match_their_records(profile, studies, tmp_path):
     results = ROOT / "results" / profile
