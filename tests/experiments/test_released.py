@@ -14,7 +14,7 @@ from alsh.experiments.training.pipeline import TrainingJob
 RELEASED = json.loads((ROOT / "tests/fixtures/release-0.1.0/interface.json").read_text())
 PRETRAINED = {
     "profile=pretrained model=alexnet data=digits warm_up.epochs=3 baseline.epochs=8 "
-    "baseline.lr=0.002": [
+    "baseline.lr=0.002 baseline.epoch_images=12288": [
         "alexnet-digits-dense-54df3eb20cbe",
         "alexnet-digits-thesis-35dfc4e0211d",
     ]
