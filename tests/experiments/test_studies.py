@@ -190,6 +190,17 @@ def test_equal_budget_gives_every_method_the_same_runs(tiny, tmp_path, alsh_comm
     assert ends == pytest.approx([low, (low + high) / 2, high], rel=1e-5)
 
 
+def test_a_finished_equal_budget_study_has_no_training_to_estimate(tiny, alsh_command, monkeypatch):
+    study = CATALOG["equal-budget"].load()
+    monkeypatch.setattr(study, "_chosen", lambda trials, method: trials[method][-1])
+    own = ["seeds=1", "orders=[gradual]", "trial=['retrain.epoch_images=32']"]
+    command = ["reproduce", "equal-budget", "selector=vote", *tiny, *CELL]
+    command += [f"studies.equal_budget.{setting}" for setting in own]
+    assert "4 unfinished runs" in alsh_command(*command)[1]
+    status, out, _ = alsh_command(*command)
+    assert status == 0 and "unfinished" not in out
+
+
 def test_representer_on_a_users_file_whose_name_is_hostile(tiny, tmp_path, alsh_command):
     x = np.random.default_rng(0).normal(size=(300, 3))
     path = tmp_path / "=cmd|$x_{1}$.csv"

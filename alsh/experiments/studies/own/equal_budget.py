@@ -110,6 +110,13 @@ class _Comparison:
             for candidate, run in zip(self.candidates(), runs, strict=True)
         ]
 
+    def expected(self, method: str) -> Candidate:
+        """Candidates cost alike, so the first stands in until the search has finished."""
+        searched = method.removesuffix(_EQUALIZED)
+        if all(job.replacement_run.is_finished() for job in self.trial_jobs(searched)):
+            return _chosen({searched: self.search(searched)}, searched)
+        return self.candidates()[0]
+
     def methods(self) -> Iterator[str]:
         for method in self.settings["methods"]:
             yield method
@@ -162,12 +169,12 @@ def _comparisons(setup: StudySetup) -> list[_Comparison]:
 
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
-    """For the estimate of time. Candidates cost alike, so the first stands in for the chosen."""
+    """For the estimate of time."""
     jobs = []
     for each in _comparisons(setup):
         jobs += [job for method in each.settings["methods"] for job in each.trial_jobs(method)]
         runs = product(each.methods(), range(each.settings["seeds"]))
-        jobs += [each.job(method, each.candidates()[0], repeat) for method, repeat in runs]
+        jobs += [each.job(method, each.expected(method), repeat) for method, repeat in runs]
     return jobs
 
 
