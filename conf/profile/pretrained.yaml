@@ -1,6 +1,6 @@
 # @package _global_
-# The thesis's protocol on a schedule that a CPU can finish: a fifth of its epochs, each of 1,024
-# images where it has 50,000.
+# The thesis's protocol on a schedule that a CPU can finish: retraining has a fifth of its epochs,
+# each of 1,024 images where it has 50,000.
 defaults:
   - override /data: cifar10
 
@@ -26,11 +26,10 @@ baseline:
     weight_decay: 0.0
     label_smoothing: 0.0
     clip: null
-  # The thesis gives no schedule for the dense model. So short a one needs a higher rate.
-  lr: 0.005
+  # The thesis gives no schedule for the dense model. This one's mean rate is the published 0.001.
+  lr: 0.002
   decay: triangle
-  epochs: 10
-  epoch_images: 12288
+  epochs: 7
 retrain:
   <<: *published
   decay: step
