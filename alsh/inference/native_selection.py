@@ -29,7 +29,8 @@ def native_selector(conv: ALSHConv2d) -> NativeSelector | None:
             conv.select(Compact.full(conv.weight.new_zeros(1, conv.in_channels, 1, 1)))
         )
     if (type(selector) is Thesis or type(selector) is Vote) and selector.multiprobe == 1:
-        return _SignTables(conv, selector) if isinstance(selector.hash, SignHash) else None
+        if isinstance(selector.hash, SignHash) and not selector.neighbour_bits:
+            return _SignTables(conv, selector)
     return None
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_choice, check_int, check_real
+from alsh._checks import check_choice, check_flag, check_int, check_real
 from alsh.hashing.mips import TRANSFORMS
 from alsh.hashing.projections import PROJECTIONS
 from alsh.nn.compact import Compact
@@ -24,6 +24,9 @@ class VotingSelector(Selector):
     filter_codes: Tensor
     norm_bounds: Tensor
     by_norm: Tensor
+    # The printed method. Only `Thesis` departs from it; older pickles lack both attributes.
+    scale_filters = True
+    neighbour_bits = False
 
     def __init__(
         self, bits: int, tables: int, family: str, projection: str, multiprobe: int
@@ -57,6 +60,8 @@ class VotingSelector(Selector):
             self.norm_bounds.copy_(transform.bounds(norms))
             self.by_norm.copy_(norms.argsort(descending=True, stable=True))
         stored = transform.stored(rows[chosen], self.norm_bounds[chosen].to(planes.dtype))
+        if not self.scale_filters:
+            stored[:, : -transform.appended] = rows[chosen]
         self.filter_codes[:, chosen] = self.hash.codes(stored @ planes.T).T
 
     def forward(self, conv: nn.Conv2d, x: Compact) -> Tensor:
@@ -82,6 +87,8 @@ class VotingSelector(Selector):
             if norms is not None:
                 tail = planes[:, -transform.appended :].sum(1) * transform.query_constant
                 projected = projected / norms.clamp(min=1e-12) + tail
+            if self.neighbour_bits:
+                projected = self._regroup_by_neighbours(projected)
             codes = self.hash.probe(projected, self.multiprobe) + offsets
             counts += torch.bincount(codes.flatten(), minlength=len(counts))
         return counts.view(self.tables, -1)
@@ -90,6 +97,11 @@ class VotingSelector(Selector):
         rows = self.tables * self.bits + (TRANSFORMS[self.family].query_constant != 0)
         features = x.data.shape[1] * conv.kernel_size[0] * conv.kernel_size[1]
         return self._patches(conv, x.data) * features * rows + self.filter_codes.numel()
+
+    def _regroup_by_neighbours(self, projected: Tensor) -> Tensor:
+        """Cut each image's projections for a table, in (bit, row, column) order, into codes."""
+        by_table = projected.permute(0, 3, 1, 2).reshape(len(projected), self.tables, -1, self.bits)
+        return by_table.transpose(1, 2).flatten(2)
 
     def _patches(self, conv: nn.Conv2d, x: Tensor) -> int:
         rows, columns = output_size(conv, *x.shape[2:])
@@ -109,6 +121,10 @@ class Thesis(VotingSelector):
     """As published: all patches of the batch vote, and each table's top `probes` buckets run.
 
     `bits` is K and `tables` is L. The number of filters varies, and may be zero.
+
+    Two settings give the rules of the author's public code. With `scale_filters=False`, P appends
+    the functions of the scaled norm to the unscaled filter. With `neighbour_bits=True`, a code's
+    bits come from consecutive pixels under one hyperplane, not from K hyperplanes at one pixel.
     """
 
     def __init__(
@@ -120,10 +136,14 @@ class Thesis(VotingSelector):
         family: str = "sign-alsh",
         projection: str = "gaussian",
         multiprobe: int = 1,
+        scale_filters: bool = True,
+        neighbour_bits: bool = False,
     ) -> None:
         super().__init__(bits, tables, family, projection, multiprobe)
         check_int("probes", probes, 1)
-        self.probes = probes
+        check_flag("scale_filters", scale_filters)
+        check_flag("neighbour_bits", neighbour_bits)
+        self.probes, self.scale_filters, self.neighbour_bits = probes, scale_filters, neighbour_bits
 
     def choose(self, counts: Tensor) -> Tensor:
         best = counts.argsort(dim=1, descending=True, stable=True)[:, : self.probes]

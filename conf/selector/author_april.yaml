@@ -1,0 +1,10 @@
+# The rule in the author's public code from 31 March 2019 (commit 0810eae). See thesis.yaml for the keys.
+name: thesis
+probes: 5
+bits: 5
+tables: 3
+family: sign-alsh
+projection: gaussian
+multiprobe: 1
+scale_filters: false
+neighbour_bits: false
