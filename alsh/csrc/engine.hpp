@@ -58,6 +58,17 @@ constexpr Size kWinogradPoints = 36;
 constexpr Size kWidestVector = 16;
 constexpr Size kPatchGroup = 8;
 
+constexpr int kMostPoints = 11;
+
+// Square tiles of `side` pixels, `step` apart, and their values at Winograd's points.
+struct TileTransform {
+    Images images;
+    float* values;        // (points * points, tiles, C)
+    const float* matrix;  // (side, points) towards the points, and (points, side) back
+    Size points, side, step, padding, across;
+    bool to_points;  // if not, tiles that overlap are added to `images`
+};
+
 struct Step;  // these two are in program.hpp
 struct Share;
 
@@ -72,6 +83,7 @@ struct Kernels {
     void (*project)(const float* const* pixels, const IndexList& channels, Size image,
                     const float* planes, Size stride, float* sums);
     void (*hadamard)(const float* from, float* to, Size size, float scale);
+    void (*transform_tiles)(const TileTransform&, Size image, float* work);
     void (*run_step)(const Step&, const Share&);
 };
 

@@ -13,6 +13,7 @@
 #include "activation.hpp"
 #include "panel_product.hpp"
 #include "sharing.hpp"
+#include "tile_transform.hpp"
 
 #include "step_pool.hpp"
 
@@ -110,4 +111,5 @@ void hadamard(const float* from, float* to, Size size, float scale) {
 }
 
 #define ALSH_KERNELS(name) \
-    {name, W, kBlockVectors, winograd, direct, max_into, add_rows, project, hadamard, run_step}
+    {name, W, kBlockVectors, winograd, direct, max_into, add_rows, project, hadamard, \
+     transform_tiles, run_step}

@@ -1,5 +1,8 @@
 // The Python module alsh._native, on the stable ABI: it checks arguments, then drops the GIL.
+#include <vector>
+
 #include "binding.hpp"
+#include "parallel.hpp"
 
 namespace alsh {
 namespace {
@@ -120,6 +123,32 @@ PyObject* py_hadamard(PyObject* args) {
     return without_gil(threads, [&] { return hadamard(kernels, x.data, out, rows, size, threads); });
 }
 
+PyObject* py_transform_tiles(PyObject* args) {
+    const char* form;
+    int threads, to_points;
+    Size step, padding;
+    PyObject *images, *values, *matrix;
+    if (!PyArg_ParseTuple(args, "siOOOnnp", &form, &threads, &images, &values, &matrix, &step, &padding, &to_points))
+        return nullptr;
+    Arrays arrays;
+    const Images x = arrays.images<float>(images, "images");
+    const auto m = arrays.get<const float>(matrix, "matrix", {kAny, kAny});
+    const Size points = m.shape[to_points], side = m.shape[!to_points];
+    require(points <= kMostPoints && side <= kMostPoints, "matrix", "is too large");
+    require(x.height == x.width, "images", "must be square");
+    require(step >= 1 && step <= side && padding >= 0 && padding < side, "step", "or padding does not fit a tile");
+    const Size across = divide_up(x.height, step);
+    float* data = arrays.get<float>(values, "values", {points * points, x.count * across * across, x.channels}).data;
+    const TileTransform t{x, data, m.data, points, side, step, padding, across, bool(to_points)};
+    const Kernels& kernels = kernels_named(form);
+    return without_gil(threads, [&] {
+        return in_parallel(x.count, threads, [&](Size first, Size last) {
+            std::vector<float> work((kMostPoints * kMostPoints + 1) * x.channels);
+            for (Size image = first; image < last; ++image) kernels.transform_tiles(t, image, work.data());
+        });
+    });
+}
+
 PyObject* py_forms(PyObject*) {
     PyObject* forms = PyDict_New();
     for (auto kernels = supported_kernels(); forms && *kernels; ++kernels) {
@@ -151,6 +180,7 @@ PyMethodDef methods[] = {
     {"select_calibrated", raising<py_select_calibrated>, METH_VARARGS, nullptr},
     {"count_votes", raising<py_count_votes>, METH_VARARGS, nullptr},
     {"hadamard", raising<py_hadamard>, METH_VARARGS, nullptr},
+    {"transform_tiles", raising<py_transform_tiles>, METH_VARARGS, nullptr},
     {"forms", raising<py_forms>, METH_NOARGS, "The vector width of each form that can run here, best first."},
     {nullptr, nullptr, 0, nullptr},
 };

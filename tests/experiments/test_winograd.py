@@ -3,6 +3,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from alsh import _extension
 from alsh.experiments.config import load_config
 from alsh.experiments.training import winograd
 from alsh.experiments.training.pipeline import TrainingJob
@@ -19,18 +20,19 @@ def with_gradients(convolve, *tensors):
 @pytest.mark.parametrize(
     ("side", "size"), [(3, 2), (3, 3), (3, 8), (3, 13), (3, 18), (3, 29), (5, 4), (5, 8), (5, 27)]
 )
-@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-11), (torch.float32, 2e-4)])
-def test_outputs_and_gradients_are_pytorchs(side, size, dtype, error, monkeypatch):
+@pytest.mark.parametrize("form", _extension.FORMS)
+def test_outputs_and_gradients_are_pytorchs(side, size, form, monkeypatch):
+    monkeypatch.setenv("ALSH_NATIVE_FORM", form)
     monkeypatch.setattr(winograd, "_TILES_AT_ONCE", 8)  # so that batches split, and unevenly
     torch.manual_seed(size)
-    tensors = torch.randn(5, 6, size, size), torch.randn(7, 6, side, side), torch.randn(7)
+    tensors = torch.randn(5, 19, size, size), torch.randn(7, 19, side, side), torch.randn(7)
     expected = with_gradients(
         lambda *args: F.conv2d(*args, padding=side // 2), *(t.double() for t in tensors)
     )
-    actual = with_gradients(winograd_conv2d, *(t.to(dtype) for t in tensors))
+    actual = with_gradients(winograd_conv2d, *tensors)
     for ours, theirs in zip(actual, expected, strict=True):
         assert ours.shape == theirs.shape
-        assert (ours - theirs).norm() < error * theirs.norm()
+        assert (ours - theirs).norm() < 2e-4 * theirs.norm()
 
 
 @pytest.mark.parametrize(

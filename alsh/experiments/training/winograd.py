@@ -4,19 +4,21 @@ PyTorch's fp32 CPU convolutions are direct. This needs a half to a sixth of thei
 forward and backward, and its rounding error stays far below bf16's.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
+from alsh import _extension
+
 _MOST_POINTS = 11  # the rounding error grows quickly with more
-_LEAST_WORK = 160  # MACs for each value read or written; below it the transforms cost too much
-_TILES_AT_ONCE = 512  # enough for a fast matrix product, and few enough for the cache
+_LEAST_WORK = 60  # MACs for each value read or written; below it the transforms cost too much
+_TILES_AT_ONCE = 320  # enough for a fast matrix product, and few enough for the cache
 
 
 class WinogradConvolutions(TorchFunctionMode):
@@ -56,30 +58,37 @@ def _conv2d(
 
 def winograd_conv2d(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """Square maps and odd square filters, with stride 1 and the padding that keeps the size."""
-    size, (filters, channels, side, _) = x.shape[2], weight.shape
-    tile = min(range(side - 1, _MOST_POINTS - side + 2), key=lambda t: _points(size, t, side))
-    across, points = -(-size // tile), tile + side - 1
-    to_points, filter_to_points, from_points = _transforms(tile, side, x.dtype)
-    taps = weight.permute(2, 3, 1, 0).reshape(side**2, -1)
-    transformed = (filter_to_points @ taps).view(points**2, channels, filters)
+    size, side = x.shape[2], weight.shape[2]
+    if _extension.native is None or x.dtype != torch.float32:
+        return F.conv2d(x, weight, bias, padding=side // 2)
+    of_input, of_filter, of_output = _tilings(size, side)
+    transformed = _Transform.apply(weight.permute(0, 2, 3, 1), of_filter, True)
     outputs = []
-    for images in x.permute(0, 2, 3, 1).split(max(1, _TILES_AT_ONCE // across**2)):
-        tiles = _on_both_axes(to_points, _Tiles.apply(images, tile, side))
-        y = _on_both_axes(from_points, tiles.view(points**2, -1, channels).bmm(transformed))
-        y = y.view(tile, tile, -1, across, across, filters).permute(2, 3, 0, 4, 1, 5)
-        outputs.append(y.reshape(-1, across * tile, across * tile, filters)[:, :size, :size])
-    y = torch.cat(outputs) if len(outputs) > 1 else outputs[0].contiguous()
+    for images in x.permute(0, 2, 3, 1).split(max(1, _TILES_AT_ONCE // of_input.per_image)):
+        products = _Product.apply(_Transform.apply(images, of_input, True), transformed)
+        outputs.append(_Transform.apply(products, of_output, False))
+    y = torch.cat(outputs) if len(outputs) > 1 else outputs[0]
     return (y if bias is None else y + bias).permute(0, 3, 1, 2)
 
 
-def _points(size: int, tile: int, side: int) -> int:
-    """Multiplications along one axis."""
-    return -(-size // tile) * (tile + side - 1)
+class _Tiling(NamedTuple):
+    """How square channels-last images are cut into tiles, and each tile taken to the points."""
+
+    matrix: Tensor  # (points, pixels along a tile)
+    size: int
+    step: int
+    padding: int = 0
+
+    @property
+    def per_image(self) -> int:
+        return math.ceil(self.size / self.step) ** 2
 
 
 @cache
-def _transforms(tile: int, side: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+def _tilings(size: int, side: int) -> tuple[_Tiling, _Tiling, _Tiling]:
     """Toom-Cook's matrices, with points at even angles, which keeps them well conditioned."""
+    tiles = range(side - 1, _MOST_POINTS - side + 2)
+    tile = min(tiles, key=lambda tile: math.ceil(size / tile) * (tile + side - 1))
     points = tile + side - 1
     angles = torch.arange(points, dtype=torch.float64)[:, None] * torch.pi / points
 
@@ -87,41 +96,47 @@ def _transforms(tile: int, side: int, dtype: torch.dtype) -> tuple[Tensor, Tenso
         powers = torch.arange(terms)
         return angles.cos() ** powers.flip(0) * angles.sin() ** powers
 
-    of_filter = torch.kron(evaluation(side), evaluation(side))
     return (
-        evaluation(points).inverse().T.to(dtype),
-        of_filter.to(dtype),
-        evaluation(tile).T.to(dtype),
+        _Tiling(evaluation(points).inverse().T.float(), size, tile, side // 2),
+        _Tiling(evaluation(side).float(), side, side),
+        _Tiling(evaluation(tile).float(), size, tile),
     )
 
 
-def _on_both_axes(matrix: Tensor, tiles: Tensor) -> Tensor:
-    rows, points = matrix.shape
-    once = matrix @ tiles.view(points, -1)
-    return matrix.expand(rows, -1, -1).bmm(once.view(rows, points, -1))
-
-
-class _Tiles(torch.autograd.Function):
-    """Overlapping tiles of channels-last images. `unfold` does the same, with a slow backward."""
+class _Transform(torch.autograd.Function):
+    """Images to (points, tiles, channels), or the transpose of that, which is also its gradient."""
 
     @staticmethod
-    def forward(ctx: Any, images: Tensor, tile: int, side: int) -> Tensor:
-        size, before = images.shape[1], side // 2
-        padded = F.pad(images, (0, 0, *(before, before + -size % tile) * 2))
-        ctx.layout = padded.shape, slice(before, before + size), tile, side
-        return _windows(padded, tile, side).contiguous()
+    def forward(ctx: Any, x: Tensor, tiling: _Tiling, to_points: bool) -> Tensor:
+        ctx.back = tiling, not to_points
+        (points, side), x = tiling.matrix.shape, x.detach().contiguous()
+        if to_points:
+            images, values = x, x.new_empty(points**2, len(x) * tiling.per_image, x.shape[3])
+        else:
+            shape = x.shape[1] // tiling.per_image, tiling.size, tiling.size, x.shape[2]
+            images, values = x.new_zeros(shape) if tiling.step < side else x.new_empty(shape), x
+        matrix = (tiling.matrix.T if to_points else tiling.matrix).contiguous()
+        arrays = images.numpy(), values.numpy(), matrix.numpy()
+        _extension.call("transform_tiles", *arrays, tiling.step, tiling.padding, to_points)
+        return values if to_points else images
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        shape, inside, tile, side = ctx.layout
-        padded = gradient.new_zeros(shape)
-        windows = _windows(padded, tile, side)
-        for part in product((slice(tile), slice(tile, None)), repeat=2):  # none overlaps itself
-            windows[part].add_(gradient[part])
-        return padded[:, inside, inside], None, None
+        return _Transform.apply(gradient, *ctx.back), None, None
 
 
-def _windows(padded: Tensor, tile: int, side: int) -> Tensor:
-    """By row and column within a tile, then by image, the tile's row and column, and channel."""
-    points = tile + side - 1
-    return padded.unfold(1, points, tile).unfold(2, points, tile).permute(4, 5, 0, 1, 2, 3)
+class _Product(torch.autograd.Function):
+    """`tiles @ filters.mT`. PyTorch's own gradient for the filters would need a slow transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, tiles: Tensor, filters: Tensor) -> Tensor:
+        ctx.save_for_backward(tiles, filters)
+        return tiles.bmm(filters.mT)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (tiles, filters), (of_tiles, of_filters) = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            gradient.bmm(filters) if of_tiles else None,
+            gradient.mT.bmm(tiles) if of_filters else None,
+        )
