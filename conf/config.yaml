@@ -62,6 +62,7 @@ retrain:
   distillation: 0.7 # weight of the dense model's soft targets in the loss
   precision: auto
   epoch_images: null
+  freeze_first: false # keep the first convolution as it is, and cache its outputs; no augmentation
 
 schedule:
   replacements: null # layers, from the top down; null means all but the first

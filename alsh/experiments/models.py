@@ -1,23 +1,26 @@
 """torchvision's AlexNet and VGG-11 at any width, and the thesis's small MNIST model."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import torch
 from torch import nn
 
+from alsh.experiments.data.batches import Preprocessing
 from alsh.experiments.errors import UserError
 from alsh.experiments.weights import State, imagenet_weights, layer_names, misfit, read_weights
 
-ACTIVATIONS = {
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "relu": nn.ReLU,
     "softshrink": nn.Softshrink,
     "hardshrink": nn.Hardshrink,
     "tanh": nn.Tanh,
 }
-_SIZES = {"alexnet": (32, 224), "vgg11": (32, 224), "mnistnet": (28,)}
+_SIZES = {"alexnet": (32, 128, 224), "vgg11": (32, 224), "mnistnet": (28,)}
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class ModelSpec:
     dropout: float = 0.5
     activation: str = "relu"
     weights: str | None = None
+    threshold: float = 0.5  # of hardshrink
+    grey_mean: float = 0.1307  # these two normalise a single channel
+    grey_deviation: float = 0.3081
 
     def __post_init__(self) -> None:
         if self.name not in _SIZES:
@@ -43,6 +49,13 @@ class ModelSpec:
             raise UserError(f"model.width must be above 0, not {self.width}")
         if not 0 <= self.dropout < 1:
             raise UserError(f"model.dropout must be in [0, 1), not {self.dropout}")
+        for name in ("threshold", "grey_deviation"):
+            if not getattr(self, name) > 0:
+                raise UserError(f"model.{name} must be above 0, not {getattr(self, name)}")
+
+    def preprocessing(self, flip: bool, shift: int) -> Preprocessing:
+        grey = self.grey_mean, self.grey_deviation
+        return Preprocessing(self.size, self.channels, flip, shift, grey)
 
     @property
     def channels(self) -> int:
@@ -137,6 +150,10 @@ def _alexnet(spec: ModelSpec, classes: int) -> _Parts:
         *_block(spec, nn.Conv2d(d, d, 3, padding=1)),
         nn.MaxPool2d(window, 2),
     ]
+    if spec.size == 128:  # for long studies on a CPU, where a large classifier would cost the most
+        hidden = spec.scaled(512)
+        head = [nn.Linear(d * 3**2, hidden), nn.ReLU(inplace=True), nn.Dropout(spec.dropout)]
+        return features, [*head, nn.Linear(hidden, classes)]
     side, hidden = 2 if small else 6, _hidden_units(spec)
     classifier = [
         nn.Dropout(spec.dropout),
@@ -176,6 +193,8 @@ def _vgg11(spec: ModelSpec, classes: int) -> _Parts:
 
 def _mnistnet(spec: ModelSpec, classes: int) -> _Parts:
     filters, activation = spec.scaled(32), ACTIVATIONS[spec.activation]
+    if activation is nn.Hardshrink:
+        activation = partial(nn.Hardshrink, spec.threshold)
     features = [
         nn.Conv2d(1, filters, 3),
         activation(),

@@ -126,6 +126,16 @@ table-5.5:
       "5": { conv 1 max: 3378, conv 1 deviation: 875, conv 2 max: 1968, conv 2 deviation: 497 }
       mean: { conv 1 max: 3472, conv 1 deviation: 885, conv 2 max: 1921, conv 2 deviation: 424 }
 
+bucket-ratios:
+  source: "Feeney 2019, Table 5.5; the ratios are computed from its means"
+  title: Deviation of the buckets' counts over their maximum
+  labels: [activation]
+  values:
+    relu: { conv 1: 0.233, conv 2: 0.243 }
+    softshrink: { conv 1: 0.249, conv 2: 0.216 }
+    hardshrink: { conv 1: 0.239, conv 2: 0.231 }
+    tanh: { conv 1: 0.255, conv 2: 0.221 }
+
 hashed-mnist:
   source: "Parker-Holder and Gass, Compressing Deep Neural Networks: A New Hashing Pipeline Using
     Kac's Random Walk Matrices, Table 1; the means are computed from it"

@@ -36,6 +36,7 @@ from alsh.experiments.training.warm_up import WarmUp
 from alsh.nn.selectors import SELECTORS
 
 _TRUE, _FALSE = ("yes", "y", "on", "true"), ("no", "n", "off", "false")
+_RETRAIN_ONLY = ("distillation", "freeze_first")
 _KINDS = {
     bool: "true or false",
     int: "an integer",
@@ -137,7 +138,7 @@ def _root_with(selector: str | None) -> _Section:
         settings = get_type_hints(SELECTORS[selector].__init__)
     by_layer = {key: hint | list[hint] for key, hint in settings.items() if key != "return"}  # type: ignore[valid-type]
     recipe = _dataclass_section(OptimizerRecipe)
-    baseline = {key: hint for key, hint in recipe.types.items() if key != "distillation"}
+    baseline = {key: hint for key, hint in recipe.types.items() if key not in _RETRAIN_ONLY}
     shared = {"datasets": list[str], "models": list[str], "trained_timing": TrainedTiming}
     shared["imagenet"] = ImageNet
     own = {study.key: getattr(study.load(), "Settings", dict) for study in CATALOG.values()}

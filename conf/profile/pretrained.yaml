@@ -52,3 +52,5 @@ studies:
   deep_replacement:
     selectors: [thesis]
     control: true
+  retraining_length:
+    model: [model.size=128, data.shift=0, warm_up.epochs=4, baseline.epochs=1, baseline.epoch_images=25600]

@@ -21,7 +21,14 @@ studies:
   trained_timing: { batches: 5, single_images: 21 }
   batch_time: { batches: 1, trials: 2 }
   layer_time: { batches: 3, width: 0.25 }
-  deep_replacement: { epochs: { alexnet: 5, vgg11: 8 } }
+  deep_replacement:
+    selectors: [thesis, author_march, vote, calibrated]
+    epochs: { alexnet: 5, vgg11: 8 }
+  retraining_length:
+    cells:
+      - { dataset: digits, epoch_images: 256, seeds: 2 }
+      - { dataset: digits, epoch_images: 1024, seeds: 1 }
+    single_images: 200
   equal_budget:
     datasets: [digits]
     seeds: 2

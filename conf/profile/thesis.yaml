@@ -40,7 +40,7 @@ studies:
     selectors: [thesis]
     overrides: [schedule.replacements=1]
   deep_replacement:
-    selectors: [thesis]
+    selectors: [thesis, author_march]
   buckets:
     images: 60000
     overrides:

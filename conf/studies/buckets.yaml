@@ -1,5 +1,7 @@
 dataset: mnist
 trials: 5
+batch_size: 32 # for counting; the thesis gives none, and this one fits its counts
+model: [model.threshold=0.3, model.grey_mean=0.485, model.grey_deviation=0.229] # the author's
 overrides:
   - data.shift=0
   - data.validation=0.01

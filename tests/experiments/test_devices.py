@@ -25,7 +25,13 @@ def test_cuda_ranks_get_their_own_gpu_a_cpu_back_end_and_patience(join, monkeypa
     monkeypatch.setattr(torch.cuda, "set_device", Mock())
     monkeypatch.setattr(torch, "empty", Mock())
     monkeypatch.setattr(distributed.dist, "is_nccl_available", lambda: True)
+    monkeypatch.setattr(torch.backends.cudnn, "deterministic", False)
+    monkeypatch.setattr(torch.backends.cudnn, "conv", Mock(fp32_precision="tf32"))
+    monkeypatch.setattr(torch.backends.cuda, "matmul", Mock(fp32_precision="tf32"))
     assert distributed.pick_device("auto") == torch.device("cuda:1")
+    assert torch.backends.cudnn.deterministic and not torch.backends.cudnn.benchmark
+    assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cuda.matmul.fp32_precision == "ieee"
     torch.cuda.set_device.assert_called_once_with(torch.device("cuda:1"))
     backends = torch.distributed.distributed_c10d.BackendConfig(*join.call_args.args)
     assert backends.get_device_backend_map() == {"cpu": "gloo", "cuda": "nccl"}

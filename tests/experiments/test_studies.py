@@ -54,6 +54,10 @@ SMALL = {
     ),
     "schedules": ([*CELL, "schedule.gap=1", "schedule.start_tables=3"], []),
     "equal-budget": ([*CELL, "selector=thesis"], ["seeds=2", "rates=[0.001]"]),
+    "retraining-length": (
+        ["data.root=null", "data=digits", "data.limit=96", "schedule.gap=1"],
+        ["cells=[{dataset:digits,epoch_images:32,seeds:1}]", "single_images=4"],
+    ),
     "families": (CELL, ["batches=1"]),
     "selection": ([*FULL_DEPTH, "schedule.replacements=8"], ["keep=[0.9]"]),
     "frontier": (FULL_DEPTH, ["keep=[0.5]", "timed_batches=1"]),

@@ -10,11 +10,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
+from alsh._ambient import CPU
+from alsh.experiments.data.augmentation import (
+    random_boxes,
+    random_flips,
+    random_shifts,
+    resized_crops,
+)
 from alsh.experiments.data.images import ImageSet, Split
 from alsh.experiments.errors import UserError
 
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # section 5.2
-_DIGIT_MEAN, _DIGIT_DEVIATION = 0.1307, 0.3081
 
 
 @dataclass(frozen=True)
@@ -25,42 +31,34 @@ class Preprocessing:
     channels: int
     flip: bool
     shift: int
+    grey: tuple[float, float] = (0.1307, 0.3081)  # the mean and deviation for one channel
 
-    def __call__(self, images: NDArray[np.uint8], augment: bool) -> Tensor:
+    def __call__(
+        self, images: NDArray[np.uint8], augment: bool, device: torch.device = CPU
+    ) -> Tensor:
         x = torch.from_numpy(images).permute(0, 3, 1, 2)
-        x = self._crop(x, augment) if self.size == 224 else self._fit(x)
-        if augment and self.size != 224 and self.shift:
-            x = _shift(x, self.shift)
-        if augment and self.flip:
-            x = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, x.flip(3), x)
-        x = x.float() / 255
-        if self.channels == 1:
-            x = (x.mean(1, keepdim=True) - _DIGIT_MEAN) / _DIGIT_DEVIATION
+        if augment and self.size == 224:
+            x = resized_crops(x.to(device), random_boxes(len(x), *x.shape[2:]), self.size)
         else:
-            x = (x - torch.tensor(_MEAN).view(3, 1, 1)) / torch.tensor(_DEVIATION).view(3, 1, 1)
+            x = self._fit(x).to(device).float()
+            x = random_shifts(x, self.shift) if augment and self.shift else x
+        x = (random_flips(x) if augment and self.flip else x) / 255
+        if self.channels == 1:
+            x = (x.mean(1, keepdim=True) - self.grey[0]) / self.grey[1]
+        else:
+            x = (x - x.new_tensor(_MEAN).view(3, 1, 1)) / x.new_tensor(_DEVIATION).view(3, 1, 1)
         return x.contiguous(memory_format=torch.channels_last)
 
     def _fit(self, x: Tensor) -> Tensor:
+        if self.size == 224:
+            from torchvision.transforms import v2
+
+            return v2.CenterCrop(self.size)(v2.Resize((256, 256))(x))
         if x.shape[2:] == (self.size, self.size):
             return x
         if x.shape[2:] == (28, 28) and self.size == 32:
             return F.pad(x, (2, 2, 2, 2))
         return F.interpolate(x, (self.size, self.size), mode="bilinear", antialias=True)
-
-    def _crop(self, x: Tensor, augment: bool) -> Tensor:
-        from torchvision.transforms import v2
-
-        if augment:
-            crop = v2.RandomResizedCrop(self.size)
-            return torch.stack([crop(image) for image in x])
-        return v2.CenterCrop(self.size)(v2.Resize((256, 256))(x))
-
-
-def _shift(x: Tensor, most: int) -> Tensor:
-    count, _, height, width = x.shape
-    windows = F.pad(x, (most,) * 4, mode="reflect").unfold(2, height, 1).unfold(3, width, 1)
-    top, left = torch.randint(2 * most + 1, (2, count))
-    return windows[torch.arange(count), :, top, left]
 
 
 @dataclass(frozen=True)
@@ -77,10 +75,12 @@ class Examples:
     def head(self, count: int | None) -> "Examples":
         return replace(self, rows=self.rows[:count])
 
-    def take(self, positions: NDArray[np.int64], augment: bool = False) -> tuple[Tensor, Tensor]:
+    def take(
+        self, positions: NDArray[np.int64], augment: bool = False, device: torch.device = CPU
+    ) -> tuple[Tensor, Tensor]:
         rows = self.rows[positions]
-        x = self.preprocessing(self.split.images[rows], augment)
-        return x, torch.from_numpy(self.split.labels[rows])
+        x = self.preprocessing(self.split.images[rows], augment, device)
+        return x, torch.from_numpy(self.split.labels[rows]).to(device)
 
     def batches(self, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         for start in range(0, len(self), size):

@@ -76,10 +76,12 @@ def _job(
     return setup.pipeline(overrides, data=dataset, model=model, selector=selector, **budget)
 
 
-def _control(job_for: Callable[[str, Any], TrainingJob], thesis: Score) -> TrainingJob:
-    """A fixed set with the shares that `thesis` ran, raised until it has the hashing's MACs too."""
-    shares = [max(share, _LEAST_SHARE) for share in thesis["kept"]]
-    return job_for("fixed", matching_keep(job_for, shares, thesis["macs"]))
+def control_job(
+    job_for: Callable[[str, Any], TrainingJob], hashed: Score, selector: str = "fixed"
+) -> TrainingJob:
+    """A fixed set with the shares that `hashed` ran, raised until it has the hashing's MACs too."""
+    shares = [max(share, _LEAST_SHARE) for share in hashed["kept"]]
+    return job_for(selector, matching_keep(job_for, shares, hashed["macs"]))
 
 
 def score_run(job: TrainingJob, run: Run) -> Score:
@@ -100,10 +102,12 @@ def measure_cells(setup: StudySetup, study: str) -> Record:
     for (dataset, model), by_selector in jobs_for(setup, study).items():
         first = next(iter(by_selector.values()))
         runs = {"dense": first.train_baseline()}
-        runs |= {selector: job.train_replacement() for selector, job in by_selector.items()}
+        for selector, job in by_selector.items():
+            runs[selector.replace("_", "-")] = job.train_replacement()
         if setup.settings(study).get("control") and "thesis" in runs and "fixed" not in runs:
             job_for = partial(_job, setup, study, (dataset, model))
-            runs["fixed"] = _control(job_for, score_run(first, runs["thesis"])).train_replacement()
+            control = control_job(job_for, score_run(first, runs["thesis"]))
+            runs["fixed"] = control.train_replacement()
         methods: dict[str, Method] = {}
         for method, run in runs.items():
             record = run.read_record()

@@ -27,9 +27,12 @@ class Score(TypedDict):
 
 
 def score_model(
-    model: nn.Module, examples: Examples, device: torch.device, alone: bool = False
+    model: nn.Module, examples: Examples, device: torch.device, alone: bool | Examples = False
 ) -> Score:
-    """Through the optimized model, as it is timed. `alone` adds the accuracy at batch 1."""
+    """Through the optimized model, as it is timed.
+
+    `alone` adds the accuracy at batch 1, on the same examples or on the ones that it gives.
+    """
     sample = [x for x, _ in islice(examples.batches(BATCH_SIZE), _MAC_BATCHES)]
     fast = alsh.optimize(model, sample[0][:1])
     summary = alsh.summary(fast, sample)
@@ -44,7 +47,7 @@ def score_model(
         "kept": [round(layer.kept / layer.filters, 3) for layer in replaced],
     }
     if alone:
-        scores["accuracy_alone"] = evaluate(fast, examples, 1).accuracy
+        scores["accuracy_alone"] = evaluate(fast, examples if alone is True else alone, 1).accuracy
     return scores
 
 

@@ -48,7 +48,7 @@ class Classifier:
     @property
     def preprocessing(self) -> Preprocessing:
         spec, data = ModelSpec(**self.config["model"]), self.config["data"]
-        return Preprocessing(spec.size, spec.channels, data["flip"], data["shift"])
+        return spec.preprocessing(data["flip"], data["shift"])
 
     def preprocess(self, images: Picture | Iterable[Picture]) -> Tensor:
         """Files or PIL images as one batch for `model`, prepared as the run's test images were."""

@@ -3,7 +3,7 @@
 import atexit
 import os
 from datetime import timedelta
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -42,6 +42,7 @@ def pick_device(name: str) -> torch.device:
                 device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
                 name = str(device)
             torch.cuda.set_device(device)  # seeding and NCCL act on the current device
+            _make_cuda_exact()
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError, AttributeError, ImportError) as error:
         raise UserError(f"device={name} cannot be used here; try auto, cpu, cuda or mps") from error
@@ -51,6 +52,13 @@ def pick_device(name: str) -> torch.device:
         dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=_PATIENCE)
         atexit.register(dist.destroy_process_group)
     return device
+
+
+def _make_cuda_exact() -> None:
+    """cuDNN's default TF32 flips hashes, and its fastest algorithms would spoil exact resuming."""
+    backends: Any = torch.backends
+    backends.cudnn.conv.fp32_precision = backends.cuda.matmul.fp32_precision = "ieee"
+    backends.cudnn.deterministic, backends.cudnn.benchmark = True, False
 
 
 def from_first_rank(value: T) -> T:

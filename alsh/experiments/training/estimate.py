@@ -1,4 +1,4 @@
-"""How long training will take, from a few timed steps of each dense model."""
+"""How long training will take, from a few timed steps of each dense model, augmentation included."""
 
 import time
 from collections.abc import Sequence
@@ -41,9 +41,9 @@ def _seconds_per_image(job: TrainingJob) -> float:
     model = build_model(spec, job.task.classes).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def step(size: int) -> float:
-        x = job.task.train.take(np.arange(size) % len(job.task.train))[0].to(device)
         for _ in range(2):  # the first step warms up
             start = time.perf_counter()
+            x, _ = job.task.train.take(np.arange(size) % len(job.task.train), True, device)
             with job.baseline_recipe.arithmetic(device):
                 model(x).sum().backward()
             next(model.parameters()).grad.cpu()  # waits for the device

@@ -18,6 +18,7 @@ from alsh.experiments.errors import UserError
 from alsh.experiments.evaluation import evaluate
 from alsh.experiments.storage import read_tensors, write_tensors
 from alsh.experiments.training import distributed
+from alsh.experiments.training.frozen_stem import freeze_stem
 from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.sharing import SharingActiveSets
@@ -71,6 +72,10 @@ class Trainer:
 
     def __post_init__(self) -> None:
         self.model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.stem = None
+        if self.recipe.freeze_first:
+            self.stem = freeze_stem(self.model, self.task, self.device)
+        self.skipped = self.stem.depth if self.stem else 0
         self.optimizer = self.recipe.make_optimizer(self.model)
         images = min(len(self.task.train), self.recipe.epoch_images or len(self.task.train))
         self.batch_size = min(self.recipe.batch_size, images)
@@ -83,7 +88,7 @@ class Trainer:
 
     def fit(self) -> History:
         self._resume()
-        network: nn.Module = SharingActiveSets(self.model)
+        network: nn.Module = SharingActiveSets(self.model, self.skipped)
         if distributed.world_size() > 1:
             # Replacement keeps the Parameter objects, so one wrapper serves the whole run.
             network = DistributedDataParallel(network, broadcast_buffers=False)
@@ -115,11 +120,15 @@ class Trainer:
             batch = order[index * self.batch_size : (index + 1) * self.batch_size]
             self._seed_step()
             self.rows = batch[distributed.rank() :: distributed.world_size()]
-            x, y = self.task.train.take(self.rows, True)
-            self._note_loss(self._train_step(network, x.to(self.device), y.to(self.device)), bar)
+            self._note_loss(self._train_step(network, *self._batch()), bar)
             if index + 1 < self.steps and time.monotonic() - saved > self.checkpoint_seconds:
                 self._save()
                 saved = time.monotonic()
+
+    def _batch(self) -> tuple[Tensor, Tensor]:
+        if self.stem:
+            return self.stem.take(self.rows, self.device)
+        return self.task.train.take(self.rows, True, self.device)
 
     def _seed_step(self) -> None:
         entropy = np.random.SeedSequence([self.seed, self.step, distributed.rank()])
@@ -149,7 +158,7 @@ class Trainer:
     def _taught(self, x: Tensor) -> Tensor | None:
         if self.teacher is None:
             return None
-        teacher = SharingActiveSets(self.teacher)
+        teacher = SharingActiveSets(self.teacher, self.skipped)
         # The step seeds the augmentation, so with the rows it decides the images.
         return self.soft_targets.of((self.step, self.rows.tobytes()), lambda: teacher(x).float())
 

@@ -13,7 +13,7 @@ from torch import nn
 
 from alsh._checks import check_int, check_real
 from alsh.experiments.config import plain, settings_checked
-from alsh.experiments.data.batches import Examples, Preprocessing, Task, make_task
+from alsh.experiments.data.batches import Examples, Task, make_task
 from alsh.experiments.data.images import ImageSet
 from alsh.experiments.data.load import load_images
 from alsh.experiments.errors import UserError
@@ -24,13 +24,29 @@ from alsh.experiments.training.loop import EpochPlan, Trainer
 from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.saved import TrainedOn, load_model, save_model, update_trained_on
-from alsh.experiments.training.schedule import Replacement, ReplacementSchedule, settings_by_layer
+from alsh.experiments.training.schedule import (
+    Replacement,
+    ReplacementSchedule,
+    method_name,
+    settings_by_layer,
+)
 from alsh.experiments.training.soft_targets import SoftTargets, soft_targets_for
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
 from alsh.nn.equalizing import equalize_norms
 
 Start = Callable[[], nn.Module]
+# A run is named by its settings. These came later, so they count only when they are changed.
+_LATER_DEFAULTS = {
+    "threshold": 0.5,
+    "grey_mean": 0.1307,
+    "grey_deviation": 0.3081,
+    "decay_epochs": 30,
+    "freeze_first": False,
+    "equalize": False,
+    "scale_filters": True,
+    "neighbour_bits": False,
+}
 
 
 class TrainingJob:
@@ -55,9 +71,10 @@ class TrainingJob:
             self.warm_up = WarmUp(**plain(cfg.warm_up))
             self.retrain_recipe = OptimizerRecipe(**plain(cfg.retrain))
             self.schedule = ReplacementSchedule(**plain(cfg.schedule))
+            self.selector = _without_later_defaults(plain(cfg.selector))
             with torch.device("meta"):
                 names = convolution_names(build_model(self.spec, 1))
-            self.layers = settings_by_layer(plain(cfg.selector), self.schedule.top_down(names))
+            self.layers = settings_by_layer(self.selector, self.schedule.top_down(names))
             self.plan = Replacement(self.schedule, self.layers, cfg.seed)
         if self.schedule.patience is not None and not cfg.data.validation:
             raise UserError(
@@ -79,7 +96,7 @@ class TrainingJob:
     def baseline_run(self) -> Run:
         data = {k: v for k, v in plain(self.cfg.data).items() if k not in ("root", "download")}
         config = {
-            "model": asdict(self.spec),
+            "model": _without_later_defaults(asdict(self.spec)),
             "data": data | {"digest": self.task.digest, "classes": self.task.classes},
             "baseline": plain(self.cfg.baseline),
             "seed": self.dense_seed,
@@ -92,21 +109,16 @@ class TrainingJob:
 
     @cached_property
     def replacement_run(self) -> Run:
-        return self.retraining_run(self.cfg.selector.name)
+        return self.retraining_run(method_name(self.selector))
 
     def retraining_run(self, method: str) -> Run:
-        retrain, schedule = plain(self.cfg.retrain), asdict(self.schedule)
-        # Runs that were stored before these keys existed keep their names.
-        if retrain.get("decay_epochs") == OptimizerRecipe.decay_epochs:
-            del retrain["decay_epochs"]
-        if not self.schedule.equalize:
-            del schedule["equalize"]
-        settings = {"retrain": retrain, "schedule": schedule}
+        settings: dict[str, Any] = {
+            "retrain": _without_later_defaults(plain(self.cfg.retrain)),
+            "schedule": _without_later_defaults(asdict(self.schedule)),
+        }
         if self.dense_seed != self.cfg.seed:
             settings |= {"seed": self.cfg.seed, "dense_seed": self.dense_seed}
-        return self._run(
-            method, self.baseline_run.config | settings | {"selector": plain(self.cfg.selector)}
-        )
+        return self._run(method, self.baseline_run.config | settings | {"selector": self.selector})
 
     def train_baseline(self) -> Run:
         def start() -> nn.Module:
@@ -185,8 +197,12 @@ class TrainingJob:
         return run
 
 
+def _without_later_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in settings.items() if v != _LATER_DEFAULTS.get(k, ...)}
+
+
 def task_for(images: ImageSet, data: dict[str, Any], spec: ModelSpec) -> Task:
-    preprocessing = Preprocessing(spec.size, spec.channels, data["flip"], data["shift"])
+    preprocessing = spec.preprocessing(data["flip"], data["shift"])
     return make_task(images, preprocessing, data["validation"], data["limit"])
 
 

@@ -30,6 +30,7 @@ class OptimizerRecipe:
     epoch_images: int | None
     warmup_steps: int = 0
     decay_epochs: int = 30  # section 5.3.2
+    freeze_first: bool = False
 
     def __post_init__(self) -> None:
         choices = {

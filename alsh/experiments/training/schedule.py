@@ -65,6 +65,13 @@ def selector_from(settings: Settings) -> Selector:
     return make_selector(settings["name"], **{k: v for k, v in settings.items() if k != "name"})
 
 
+def method_name(selector: Settings) -> str:
+    """What runs and tables call this selector; the author's two rules are settings of `thesis`."""
+    if selector.get("scale_filters", True):
+        return selector["name"]
+    return "author-march" if selector.get("neighbour_bits") else "author-april"
+
+
 def settings_by_layer(selector: Settings, top_down: list[str]) -> dict[str, Settings]:
     """A setting that is a list has a value for each replaced layer, from the input to the top."""
     for key, value in selector.items():
@@ -173,6 +180,21 @@ class Replacement(EpochPlan):
         if age < self.schedule.ramp_epochs:
             settings["keep"] **= (age + 1) / (self.schedule.ramp_epochs + 1)
         return settings
+
+
+class NoReplacement(EpochPlan):
+    """The control for a `Replacement`: its epochs and learning rates, with the model left dense."""
+
+    def __init__(self, replacement: Replacement) -> None:
+        super().__init__(replacement.final_epochs)
+        self.epochs = replacement.expected_epochs({"replacements": []})
+
+    def expected_epochs(self, history: History) -> int:
+        return self.epochs
+
+    def settled_epochs(self, history: History) -> int | None:
+        settled = len(history["epochs"]) - (self.epochs - self.final_epochs)
+        return settled if settled >= 0 else None
 
 
 Schedule = ReplacementSchedule  # its name in 0.1.0

@@ -9,15 +9,16 @@ from alsh.nn.conv import ALSHConv2d
 class SharingActiveSets(nn.Module):
     """The outputs and parameter gradients of `model`, without the products with zero channels.
 
-    Between its convolutions, `model.features` must keep a zero channel zero.
+    Between its convolutions, `model.features` must keep a zero channel zero. The first `skipped`
+    of its modules are left out, for inputs that have been through them already.
     """
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, skipped: int = 0) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.skipped = model, skipped
 
     def forward(self, images: Tensor) -> Tensor:
-        layers = list(self.model.get_submodule("features").children())
+        layers = list(self.model.get_submodule("features").children())[self.skipped :]
         for i in range(len(layers) - 1):  # these commute, and pooling first is cheaper
             if isinstance(layers[i], nn.ReLU) and isinstance(layers[i + 1], nn.MaxPool2d):
                 layers[i : i + 2] = layers[i + 1], layers[i]

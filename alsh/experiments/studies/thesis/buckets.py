@@ -1,12 +1,14 @@
 """Table 5.5 and Figures 5.7 and 5.8: how patches spread over buckets, by activation function."""
 
 from functools import partial
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from alsh._checks import check_int
 from alsh.experiments.evaluation import BATCH_SIZE, bucket_counts, evaluate
 from alsh.experiments.harness.output import COLOURS, Output, named, panels
 from alsh.experiments.harness.setup import StudySetup
@@ -26,6 +28,8 @@ class Settings(TypedDict):
     trials: int
     overrides: list[str]
     images: int
+    batch_size: NotRequired[int]  # older records counted batches of 64
+    model: NotRequired[list[str]]
 
 
 class Counted(TypedDict):
@@ -48,7 +52,7 @@ def training_jobs(setup: StudySetup) -> list[TrainingJob]:
     bundled = {"data__root": None} if settings["dataset"] == "digits" else {}
     return [
         setup.pipeline(
-            settings["overrides"],
+            [*settings["overrides"], *settings["model"]],
             model="mnistnet",
             data=settings["dataset"],
             selector="thesis",
@@ -63,16 +67,18 @@ def training_jobs(setup: StudySetup) -> list[TrainingJob]:
 
 def measure(setup: StudySetup) -> Record:
     trials: list[Trial] = []
+    size = setup.settings("buckets")["batch_size"]
+    check_int("studies.buckets.batch_size", size, 1)
     for job in training_jobs(setup):
         counted: Counted = remembered(
-            job.train_replacement().folder, "buckets", partial(_count, job)
+            job.train_replacement().folder, ["buckets", size], partial(_count, job, size)
         )
         trial = job.cfg.seed - setup.cfg.seed + 1
         trials.append({"trial": trial, "activation": job.spec.activation, **counted})
     return {"settings": setup.settings("buckets"), "trials": trials}
 
 
-def _count(job: TrainingJob) -> Counted:
+def _count(job: TrainingJob, batch_size: int) -> Counted:
     """Patches per table and bucket in a test batch, averaged over the test set."""
     model = load_model(job.replacement_run.model_path)[0]
     totals: dict[ALSHConv2d, Tensor] = {}
@@ -84,42 +90,47 @@ def _count(job: TrainingJob) -> Counted:
 
     for layer in alsh_layers(model).values():
         layer.register_forward_pre_hook(add)
-    accuracy = evaluate(model, job.task.test).accuracy
-    means = [total * BATCH_SIZE / len(job.task.test) for total in totals.values()]
+    accuracy = evaluate(model, job.task.test, batch_size).accuracy
+    means = [total * batch_size / len(job.task.test) for total in totals.values()]
     return {"accuracy": accuracy, "counts": [mean.round().long().tolist() for mean in means]}
 
 
 def report(record: Record, out: Output) -> None:
+    settings = record["settings"]
     table = Table.from_paper(
         "table-5.5",
-        "Patches per bucket in a test batch of 64, averaged over the test set; the maximum and "
-        "deviation over buckets are then averaged over the tables. The thesis does not give its "
-        "batch size, so compare the order of the activations and not the counts.",
-        f"Data: {named(record['settings']['dataset'])}. Training: "
-        f"{' '.join(record['settings']['overrides'])}.",
+        f"Patches per bucket in a test batch of {settings.get('batch_size', BATCH_SIZE)}. As in the "
+        "author's code, the histograms of all tables and test batches are averaged first, and the "
+        "maximum and deviation are those of that mean. Conv 1 is the middle convolution, and conv 2 "
+        "the top one.",
+        "The thesis does not give its batch size; 32 is a guess that fits its counts.",
+        f"Data: {named(settings['dataset'])}. Training: "
+        f"{' '.join([*settings['overrides'], *settings.get('model', [])])}.",
     )
-    table.show(
-        {
-            "conv 1 max": "conv 1 max",
-            "conv 1 deviation": "deviation",
-            "conv 2 max": "conv 2 max",
-            "conv 2 deviation": "deviation",
-            "accuracy (%)": "accuracy (%)",
-        }
+    headings = {"conv 1 max": "conv 1 max", "conv 1 deviation": "deviation"}
+    headings |= {"conv 2 max": "conv 2 max", "conv 2 deviation": "deviation"}
+    table.show(headings | {"accuracy (%)": "accuracy (%)"})
+    ratios = Table.from_paper(
+        "bucket-ratios",
+        "Table 5.5's mean deviation over its mean maximum. Unlike the counts, this ratio does not "
+        "grow with the batch size, which the thesis does not give.",
     )
-    activations = list(dict.fromkeys(trial["activation"] for trial in record["trials"]))
     first = {}
-    for activation in activations:
+    for activation in dict.fromkeys(trial["activation"] for trial in record["trials"]):
         trials = [trial for trial in record["trials"] if trial["activation"] == activation]
-        first[activation] = trials[0]["counts"]
+        first[activation] = np.mean(trials[0]["counts"], 1)
         rows = [_statistics(trial) for trial in trials]
         for trial, row in zip(trials, rows, strict=True):
             table.add((activation, trial["trial"]), {**row})
-        table.add(
-            (activation, "mean"), {key: float(np.mean([r[key] for r in rows])) for key in rows[0]}
+        mean = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
+        table.add((activation, "mean"), {**mean})
+        ratios.add(
+            (activation,),
+            {f"conv {n}": mean[f"conv {n} deviation"] / mean[f"conv {n} max"] for n in (1, 2)},
         )
     fullest = table.spans("conv 1 max", "activation", trial="mean")
     out.table(table, f"Patches in the first layer's fullest bucket: {fullest}.")
+    out.table(ratios, f"The deviation is {ratios.span(['conv 1', 'conv 2'])} of the maximum.")
     _draw_activations(out)
     _draw_buckets(first, out)
 
@@ -134,18 +145,18 @@ def _draw_activations(out: Output) -> None:
     out.figure("figure-5.7", figure, "Figure 5.7: ReLU and Softshrink", finding)
 
 
-def _draw_buckets(by_activation: dict[str, list[list[list[int]]]], out: Output) -> None:
+def _draw_buckets(by_activation: dict[str, NDArray[np.float64]], out: Output) -> None:
     figure, axes = panels(len(by_activation), 2, height=2.3)
+    tallest = np.max(list(by_activation.values()), (0, 2))
     for place, (activation, layers) in enumerate(by_activation.items()):
         for layer, panel in enumerate(axes[2 * place : 2 * place + 2]):
-            counts = layers[layer][0]
+            counts = layers[layer]
             panel.bar(range(len(counts)), counts, color=COLOURS[place + 1])
-            panel.axhline(float(np.mean(counts)), color="black", linestyle=":", linewidth=1)
-            tallest = max(max(other[layer][0]) for other in by_activation.values())
-            panel.set(xlabel="Bucket", ylabel="Patches per batch", ylim=(0, 1.05 * tallest))
+            panel.axhline(counts.mean(), color="black", linestyle=":", linewidth=1)
+            panel.set(xlabel="Bucket", ylabel="Patches per batch", ylim=(0, 1.05 * tallest[layer]))
             panel.set_title(f"{activation}, conv {layer + 1}", fontsize=10)
-    title = "Figure 5.8: buckets of the first table in trial 1 (dotted: an even spread)"
-    peaks = (f"{a} {max(c[0][0]) / np.mean(c[0][0]):.1f}x" for a, c in by_activation.items())
+    title = "Figure 5.8: buckets in trial 1, as a mean over the tables (dotted: an even spread)"
+    peaks = (f"{a} {c[0].max() / c[0].mean():.1f}x" for a, c in by_activation.items())
     finding = f"The first layer's fullest bucket against an even spread: {'; '.join(peaks)}."
     out.figure("figure-5.8", figure, title, finding)
 
@@ -153,6 +164,8 @@ def _draw_buckets(by_activation: dict[str, list[list[list[int]]]], out: Output) 
 def _statistics(trial: Trial) -> dict[str, float]:
     row = {}
     for layer, counts in enumerate(np.array(trial["counts"]), start=1):
-        row[f"conv {layer} max"] = float(counts.max(1).mean())
-        row[f"conv {layer} deviation"] = float(counts.std(1).mean())
+        row[f"conv {layer} max"] = float(counts.mean(0).max())
+        row[f"conv {layer} deviation"] = float(counts.mean(0).std())
+        row[f"conv {layer} max, single tables"] = float(counts.max(1).mean())
+        row[f"conv {layer} deviation, single tables"] = float(counts.std(1).mean())
     return row | {"accuracy (%)": trial["accuracy"]}
