@@ -29,7 +29,7 @@ help: ## Show this list
 	@echo '  RUN=a IMAGES=dir     for evaluate and predict'
 	@echo '  TORCH_INDEX=url      where to get torch; see docs/install.md for a CPU-only build'
 
-$(VENV)/.installed: pyproject.toml setup.py $(wildcard alsh/csrc/*)
+$(VENV)/.installed: pyproject.toml setup.py $(wildcard alsh/csrc/*/*)
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "alsh needs Python 3.11 or later; try make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(if $(TORCH_INDEX),$(BIN)/pip install --index-url "$$TORCH_INDEX" torch torchvision)
@@ -44,10 +44,11 @@ install-peers: install ## Add ONNX Runtime, OpenVINO, ncnn and Faiss for the ben
 test: install ## Run the tests; they need no network and no data
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
-lint: install ## Run ruff and mypy
+lint: install ## Run ruff and mypy, and check the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 reproduce-table: install ## Measure and print tables, into results/PROFILE
 	@$(ALSH) reproduce $$TABLE $(SETTINGS)

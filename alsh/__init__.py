@@ -3,16 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from alsh import _moved
+
 if TYPE_CHECKING:
     from alsh import hashing, selectors, sketch
-    from alsh.inference.acceleration.accelerate import accelerate
-    from alsh.inference.acceleration.storage import load, save
+    from alsh.acceleration.accelerate import accelerate
+    from alsh.acceleration.saving import load, save
+    from alsh.conversion.convert import calibrate, convert, update_tables
+    from alsh.conversion.equalizing import equalize_norms
+    from alsh.graph.folding import fold_batchnorm
     from alsh.inference.optimize import optimize
     from alsh.inference.summary import summary
     from alsh.nn.conv import ALSHConv2d
-    from alsh.nn.convert import calibrate, convert, update_tables
-    from alsh.nn.equalizing import equalize_norms
-    from alsh.nn.folding import fold_batchnorm
     from alsh.nn.linear import LSHLinear
     from alsh.nn.structured import HashingLayer, StructuredLinear
 
@@ -43,17 +45,19 @@ _HOMES = {
     "HashingLayer": "alsh.nn.structured",
     "LSHLinear": "alsh.nn.linear",
     "StructuredLinear": "alsh.nn.structured",
-    "accelerate": "alsh.inference.acceleration.accelerate",
-    "calibrate": "alsh.nn.convert",
-    "convert": "alsh.nn.convert",
-    "equalize_norms": "alsh.nn.equalizing",
-    "fold_batchnorm": "alsh.nn.folding",
-    "load": "alsh.inference.acceleration.storage",
+    "accelerate": "alsh.acceleration.accelerate",
+    "calibrate": "alsh.conversion.convert",
+    "convert": "alsh.conversion.convert",
+    "equalize_norms": "alsh.conversion.equalizing",
+    "fold_batchnorm": "alsh.graph.folding",
+    "load": "alsh.acceleration.saving",
     "optimize": "alsh.inference.optimize",
-    "save": "alsh.inference.acceleration.storage",
+    "save": "alsh.acceleration.saving",
     "summary": "alsh.inference.summary",
-    "update_tables": "alsh.nn.convert",
+    "update_tables": "alsh.conversion.convert",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -11,11 +11,11 @@ try:
     native = import_module("alsh._native")
 except ImportError as error:
     native = None
-    MISSING = (
-        f"the native kernel is not built ({error}); install a C++17 compiler and reinstall alsh"
-    )
+    MISSING = f"the native kernel is not built ({error}); install GCC or Clang, and reinstall alsh"
 
 FORMS: dict[str, int] = {} if native is None else native.forms()
+# The kernels use PyTorch's own OpenMP threads. Where it has none, they run on one thread.
+THREADED = native is not None and native.share_threads(library=torch._C.__file__)
 
 
 def form() -> str:
@@ -26,5 +26,6 @@ def form() -> str:
     return name
 
 
-def call(function: str, *args: Any) -> None:
-    getattr(native, function)(form(), torch.get_num_threads(), *args)
+def call(function: str, **arguments: Any) -> Any:
+    """Run a native function in the chosen form, on as many threads as PyTorch uses."""
+    return getattr(native, function)(form=form(), threads=torch.get_num_threads(), **arguments)

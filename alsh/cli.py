@@ -227,10 +227,10 @@ def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:
     if args.help:
         args.hydra_command.print_help()
         with suppress(ModuleNotFoundError):
-            from alsh.experiments.entry import group_help
+            from alsh.experiments.launching.application import group_help
 
             print(f"\n{group_help(args)}")
         raise SystemExit(0)
-    from alsh.experiments.entry import run_command
+    from alsh.experiments.launching.entry import run_command
 
     run_command(args, words)

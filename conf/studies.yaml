@@ -9,6 +9,12 @@ studies:
   datasets: [cifar10, cifar100]
   models: [alexnet, vgg11]
   trained_timing: { batches: 9, single_images: 61 }
+  bench: # the other name of the study runtimes
+    models: [alexnet, vgg11] # or resnet18
+    width: 1.0
+    threads: [1, 2]
+    rounds: [[1, 15], [16, 3]] # batch size, timed rounds
+    repeats: { alexnet: 3 } # times as many rounds, since its calls are short and so noisier
   imagenet: # for the studies of real networks
     root: null # a folder of photos; ImageNet's 1,000 class folders also give accuracy
     # A path is imagenet for torchvision's download, a state dict's file, or null for random weights.

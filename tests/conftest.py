@@ -7,7 +7,7 @@ import torch
 from helpers import make_images, write_cifar_binary
 
 from alsh.cli import main
-from alsh.experiments.config import quoted
+from alsh.experiments.config.composing import quoted
 from alsh.experiments.data import download
 
 

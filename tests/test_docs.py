@@ -9,12 +9,13 @@ import pytest
 from helpers import ROOT
 
 from alsh import cli
-from alsh.experiments import search
 from alsh.experiments.catalog import THESIS, studies_for
-from alsh.experiments.config import BUILT_IN, load_config
-from alsh.experiments.harness.build import report_all, results_index
+from alsh.experiments.config.composing import BUILT_IN
+from alsh.experiments.config.loading import load_config
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.sweep_options import first_job
+from alsh.experiments.launching import optuna_search as search
+from alsh.experiments.launching.sweep_options import first_job
+from alsh.experiments.reports.build import report_all, results_index
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

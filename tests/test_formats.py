@@ -4,15 +4,16 @@ import shutil
 
 import pytest
 import torch
-from alsh.experiments.reports.build import report_study
 from helpers import ROOT
 from torch import nn
 
 import alsh
-from alsh.experiments.config import load_config, quoted
+from alsh.experiments.config.composing import quoted
+from alsh.experiments.config.loading import load_config
 from alsh.experiments.errors import UserError
+from alsh.experiments.reports.build import report_study
 from alsh.experiments.storage import read_record, read_tensors
-from alsh.experiments.training.pipeline import Pipeline
+from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.saved import load_model
 from alsh.hashing import LSHIndex
 from alsh.sketch import RepresenterSketch
@@ -79,7 +80,7 @@ def test_a_checkpoint_is_found_and_carries_on(tmp_path, capsys):
     record = read_record(V1 / "record.json")
     (tmp_path / record["name"]).mkdir()
     shutil.copy(V1 / "checkpoint.pt", tmp_path / record["name"])
-    run = Pipeline(load_config([*RUN, f"paths.runs={quoted(tmp_path)}"])).train_replacement()
+    run = TrainingJob(load_config([*RUN, f"paths.runs={quoted(tmp_path)}"])).train_replacement()
     assert f"Resuming {record['name']}" in capsys.readouterr().out
     assert run.read_record()["losses"][: len(record["losses"])] == record["losses"]
 

@@ -1,7 +1,5 @@
 """Data, models, training, studies and their harness. Needs the `experiments` extra."""
 
-import sys
+from alsh._moved import old_names
 
-from alsh.experiments._moved import MovedModules
-
-sys.meta_path.append(MovedModules())
+__getattr__ = old_names(__name__)

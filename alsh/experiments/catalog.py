@@ -17,7 +17,10 @@ class Study:
     folder: str
     paper: str  # the folder's docstring
     summary: str  # the first line of the module's
-    outputs: tuple[str, ...]  # the module's OUTPUTS: a paper's numbered tables and figures
+    outputs: tuple[
+        str, ...
+    ]  # the module's OUTPUTS: a paper's numbered tables and figures, or aliases
+    defines: frozenset[str] = frozenset()  # its functions' names
 
     @classmethod
     def read(cls, path: Path) -> "Study":
@@ -28,7 +31,10 @@ class Study:
             for node in module.body
             if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "OUTPUTS"
         ]
-        return cls(path.stem, path.parent.name, paper.rstrip("."), summary, tuple(*outputs))
+        defines = frozenset(node.name for node in module.body if isinstance(node, ast.FunctionDef))
+        return cls(
+            path.stem, path.parent.name, paper.rstrip("."), summary, tuple(*outputs), defines
+        )
 
     @property
     def name(self) -> str:
@@ -40,12 +46,16 @@ class Study:
 
 def _place(study: Study) -> tuple[object, ...]:
     """The thesis first, its tables before its figures; then our own work; then the other papers."""
-    numbers = [name.removeprefix("table-") for name in study.outputs]
+    numbers = [name.removeprefix("table-") for name in study.outputs if "." in name]
     return study.folder != "thesis", study.folder != "own", study.folder, numbers, study.key
 
 
-_FOUND = map(Study.read, Path(__file__).parent.glob("studies/[a-z]*/[a-z]*.py"))
-CATALOG = {study.name: study for study in sorted(_FOUND, key=_place)}
+_MODULES = sorted(
+    map(Study.read, Path(__file__).parent.glob("studies/[a-z]*/[a-z]*.py")), key=_place
+)
+# A module that can only report reads the records of a study that was merged into another.
+REPORTS = {study.name: study for study in _MODULES if "report" in study.defines}
+CATALOG = {name: study for name, study in REPORTS.items() if "measure" in study.defines}
 THESIS = {name: study.outputs for name, study in CATALOG.items() if study.folder == "thesis"}
 OTHERS = tuple(name for name in CATALOG if name not in THESIS)
 STUDIES = tuple(CATALOG)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from alsh.conversion.convert import alsh_layers
 from alsh.experiments.data.batches import Examples
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d
-from alsh.nn.convert import alsh_layers
 from alsh.nn.selectors.calibrated import Calibrated
 from alsh.nn.selectors.voting import VotingSelector
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from alsh.graph.known import own_layer
 from alsh.hashing.hadamard import fwht
 
 Generator = np.random.Generator
@@ -22,6 +23,7 @@ def signs(rng: Generator, *shape: int) -> Tensor:
     return torch.from_numpy(rng.integers(2, size=shape) * 2 - 1).float()
 
 
+@own_layer
 class Diagonal(nn.Module):
     values: Tensor
 
@@ -33,11 +35,13 @@ class Diagonal(nn.Module):
         return x * self.values
 
 
+@own_layer
 class Hadamard(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return fwht(x)
 
 
+@own_layer
 class Permutation(nn.Module):
     order: Tensor
 
@@ -49,6 +53,7 @@ class Permutation(nn.Module):
         return x.gather(-1, self.order.expand_as(x))
 
 
+@own_layer
 class Shifted(nn.Module):
     """Gaussian matrices whose rows are shifts of one vector v, applied by FFT. Entry (i, j) is
 
@@ -82,6 +87,7 @@ class Shifted(nn.Module):
         return torch.cat([shifts[..., :1], shifts[..., length - n + 1 :].flip(-1)], -1)
 
 
+@own_layer
 class Kronecker(nn.Module):
     """R1 x R2 x ... of random 2 x 2 rotations."""
 
@@ -99,6 +105,7 @@ class Kronecker(nn.Module):
         return x
 
 
+@own_layer
 class KacWalk(nn.Module):
     """At least n ln n rotations of random coordinate pairs by random angles.
 
@@ -124,6 +131,7 @@ class KacWalk(nn.Module):
         return x
 
 
+@own_layer
 class SparseGaussian(nn.Module):
     """FJLT's P: about log(n)^2 Gaussian entries in random places of each of `rows` rows."""
 

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from alsh._checks import check_int, check_real
+from alsh.graph.known import own_layer
 from alsh.hashing.projections import make_projection
 
 _PRIME = 2**31 - 1
 _MOST_PERTURBED = 8
 
 
+@own_layer
 class HashFamily(nn.Module):
     """`tables` (L) codes for each vector, each joining `bits` (K) hashes into one of `buckets`."""
 
@@ -85,6 +87,7 @@ class HashFamily(nn.Module):
         return projected.unflatten(-1, (self.tables, self.bits))
 
 
+@own_layer
 class SignHash(HashFamily):
     """Sign random projections, for angles (equations 3.3 and 3.4). Zero counts as positive."""
 
@@ -118,6 +121,7 @@ class SignHash(HashFamily):
         return 1 - angle / math.pi
 
 
+@own_layer
 class L2Hash(HashFamily):
     """The p-stable hash for Euclidean distance, floor((a.x + b) / width)."""
 
@@ -160,6 +164,7 @@ class L2Hash(HashFamily):
         return torch.erf(1 / (math.sqrt(2) * ratio)) + tail
 
 
+@own_layer
 class CrossPolytopeHash(HashFamily):
     """For angles: the nearest of the 2 * `dimension` signed axes after projection."""
 

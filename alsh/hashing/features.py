@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from alsh._checks import check_real
+from alsh.graph.known import own_layer
 from alsh.hashing.projections import make_projection
 
 
+@own_layer
 class GaussianFeatures(nn.Module):
     """For exp(-|x - y|^2 / (2 sigma^2)): the cosine and sine of each of `count` projections."""
 
@@ -31,6 +33,7 @@ class GaussianFeatures(nn.Module):
         return torch.cat([phase.cos(), phase.sin()], -1) / math.sqrt(phase.shape[-1])
 
 
+@own_layer
 class AngularFeatures(nn.Module):
     """For 1 - angle / pi: the signs of `count` projections, and one constant."""
 

@@ -35,7 +35,7 @@ def padded_size(size: int) -> int:
 def _natively(x: Tensor) -> Tensor:
     rows = x.detach().contiguous().numpy().reshape(-1, x.shape[-1])
     out = np.empty_like(rows)
-    _extension.call("hadamard", rows, out)
+    _extension.call("hadamard", input=rows, output=out)
     return torch.from_numpy(out.reshape(x.shape))
 
 

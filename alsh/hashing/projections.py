@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from alsh._checks import check_choice, check_int
+from alsh.graph.known import own_layer
 from alsh.hashing import blocks
 from alsh.hashing.blocks import Diagonal, Generator, Hadamard, Shifted, gaussian, signs
 from alsh.hashing.hadamard import padded_size
 
 
+@own_layer
 class Projection(nn.Module):
     """A linear map from (..., in_features) to (..., out_features)."""
 
@@ -47,6 +49,7 @@ class Projection(nn.Module):
         return Dense(self.matrix().contiguous())
 
 
+@own_layer
 class Dense(Projection):
     weight: Tensor
 
@@ -61,6 +64,7 @@ class Dense(Projection):
         return self.weight
 
 
+@own_layer
 class Achlioptas(Projection):
     """Entries are +-sqrt(3) with probability 1/6 each. Only the places of those are stored."""
 
@@ -86,6 +90,7 @@ class Achlioptas(Projection):
         )
 
 
+@own_layer
 class Structured(Projection):
     """Pads the input to n, runs it through stacked chains of blocks, and keeps the first outputs."""
 

@@ -5,12 +5,14 @@ import torch
 from torch import Tensor, nn
 
 from alsh._checks import check_int
+from alsh.graph.known import own_layer
 from alsh.hashing.blocks import gaussian
 
 _SAMPLES = 256
 _ROWS_AT_ONCE = 8192
 
 
+@own_layer
 class Subspace(nn.Module):
     """Maps queries and items to `rank` dimensions, and keeps as much of their inner products as it can.
 

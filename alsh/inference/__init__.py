@@ -1,1 +1,5 @@
-"""Compact execution of converted models."""
+"""`optimize`: running a model faster on a CPU, with the same outputs."""
+
+from alsh._moved import old_names
+
+__getattr__ = old_names(__name__)

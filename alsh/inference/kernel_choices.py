@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from alsh._files import replacing
-from alsh.inference.engine.candidates import Kernel
+from alsh.inference.static.kernels import Kernel
 
 _KIND, _VERSION = "alsh kernels", 1
 

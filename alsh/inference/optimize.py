@@ -8,23 +8,13 @@ from torch import fx, nn
 from alsh import _extension
 from alsh._ambient import preparing
 from alsh._checks import some_of
-from alsh.inference.backends import BackendError, MakeKernel, kernel_maker
-from alsh.inference.engine.grouping import install_regions
-from alsh.inference.engine.region import Region
-from alsh.inference.kernel_choices import Pins, read_pins
-from alsh.inference.linear import CompactLinear
-from alsh.inference.mutation import annotate, purify
-from alsh.inference.optimized import CallForm, Optimized
-from alsh.inference.parts import Part, alone, has_work, install_parts, opaque_modules
-from alsh.inference.rewrite import Rewriter
-from alsh.inference.shrink import has_fixed_filters, shrink
-from alsh.inference.tuning import choose_and_check
-from alsh.nn.calls import Call
-from alsh.nn.checking import Check, first_line, passing_subset
-from alsh.nn.copying import bake_weights, copy_model, twin
-from alsh.nn.folding import fold_graph
-from alsh.nn.geometry import repair_attributes
-from alsh.nn.tracing import (
+from alsh.graph.calls import Call
+from alsh.graph.checking import Check, first_line, passing_subset
+from alsh.graph.copying import bake_weights, copy_model, twin
+from alsh.graph.folding import fold_graph
+from alsh.graph.known import is_from_torch
+from alsh.graph.mutation import annotate, purify
+from alsh.graph.tracing import (
     UntraceableError,
     exposed_modules,
     has_hooks,
@@ -32,6 +22,21 @@ from alsh.nn.tracing import (
     is_layer,
     trace,
 )
+from alsh.inference.dynamic.backends import BackendError, MakeBackend, backend_maker
+from alsh.inference.dynamic.compact_linear import CompactLinear
+from alsh.inference.dynamic.rewrite import BatchSize, Channelwise, Expand, Flatten, Rewriter
+from alsh.inference.dynamic.stage import Stage
+from alsh.inference.export import Fill, has_fixed_filters, shrink
+from alsh.inference.kernel_choices import Pins, read_pins
+from alsh.inference.optimized import CallForm, Optimized
+from alsh.inference.parts import Part, alone, has_work, install_parts, opaque_modules
+from alsh.inference.static.grouping import install_regions
+from alsh.inference.static.region import Region
+from alsh.inference.tuning import choose_and_check
+from alsh.nn.conv import ALSHConv2d
+from alsh.nn.geometry import repair_attributes
+
+_MADE_BY_PASSES = (Region, Stage, CompactLinear, Channelwise, Flatten, Expand, BatchSize, Fill)
 
 
 def optimize(
@@ -64,7 +69,7 @@ def optimize(
         raise ValueError("optimize runs the model, so it needs real weights and a real example")
     pins = read_pins(kernels)
     native = backend != "torch" and _extension.native is not None
-    compiler = _Compiler(kernel_maker(backend, first), native)
+    compiler = _Compiler(backend_maker(backend, first), native)
     with preparing(first.device):
         reference.eval()
         check = Check(reference, example)
@@ -88,12 +93,12 @@ def prepared_graph(model: nn.Module, example: Call) -> fx.GraphModule:
 
 
 def _run_passes(
-    model: nn.Module, example: Call, make_kernel: MakeKernel, prefix: str, native: bool
+    model: nn.Module, example: Call, make_backend: MakeBackend, prefix: str, native: bool
 ) -> tuple[fx.GraphModule, dict[str, str]]:
     """No pass may change a layer of `model`, which is the fall-back: edit a `twin` of it."""
     root = prepared_graph(model, example)
     notes = install_regions(root, prefix) if native else {}
-    rewriter = Rewriter(root, make_kernel, prefix)
+    rewriter = Rewriter(root, make_backend, prefix)
     return rewriter.run(), notes | rewriter.notes
 
 
@@ -102,15 +107,15 @@ def _repair_layers(root: fx.GraphModule) -> None:
     for name in {node.target for node in root.graph.find_nodes(op="call_module")}:
         layer = root.get_submodule(name)
         if isinstance(layer, (nn.Conv2d, nn.Linear)) and not is_altered(layer):
-            if type(layer).__module__.startswith(("torch.nn.", "alsh.nn.conv")):
+            if type(layer) is ALSHConv2d or is_from_torch(layer):
                 if layer not in exposed:
                     root.set_submodule(name, layer := twin(layer))
                 repair_attributes(layer)
 
 
 class _Compiler:
-    def __init__(self, make_kernel: MakeKernel, native: bool) -> None:
-        self.make_kernel, self.native = make_kernel, native
+    def __init__(self, make_backend: MakeBackend, native: bool) -> None:
+        self.make_backend, self.native = make_backend, native
         self.notes: dict[str, dict[str, str]] = {}  # of each graph, by its module's name
 
     def graph(self, module: nn.Module, name: str, example: Call) -> tuple[fx.GraphModule, CallForm]:
@@ -119,7 +124,7 @@ class _Compiler:
         module, example, prefix = _as_traced(module, name, example.bound(form.signature))
         try:
             graph, self.notes[name] = _run_passes(
-                module, example, self.make_kernel, prefix, self.native
+                module, example, self.make_backend, prefix, self.native
             )
         except (UntraceableError, BackendError):
             raise
@@ -194,14 +199,9 @@ def _as_traced(module: nn.Module, name: str, example: Call) -> tuple[nn.Module, 
 def _in_evaluation(graph: fx.GraphModule) -> fx.GraphModule:
     """`eval()` would also reach a dropout that the model keeps on."""
     for made in graph.modules():
-        if type(made) is nn.Module or made is graph or _is_kernel(made):
+        if type(made) is nn.Module or made is graph or isinstance(made, _MADE_BY_PASSES):
             made.training = False
     return graph
-
-
-def _is_kernel(module: nn.Module) -> bool:
-    ours = type(module).__module__.startswith("alsh.inference.")
-    return ours and not isinstance(module, (Optimized, Part))
 
 
 def _is_only_linear(kernel: nn.Module) -> bool:
@@ -224,7 +224,7 @@ def _report(fast: Optimized, model: nn.Module, reasons: dict[str, str]) -> None:
             f"{kind} is not optimized as a whole, because {'; and because '.join(causes[:4])}. "
             "Active sets are shared only inside the submodules that could be traced."
         )
-    kernels = [module for module in fast.modules() if _is_kernel(module)]
+    kernels = [module for module in fast.modules() if isinstance(module, _MADE_BY_PASSES)]
     if any(isinstance(module, nn.Conv2d) for module in model.modules()):
         kernels = [module for module in kernels if not _is_only_linear(module)]
     if not kernels:

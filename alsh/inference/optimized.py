@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from alsh._ambient import ambient_is_set, undisturbed
-from alsh.inference.acceleration.report import Report
+from alsh.graph.calls import Call, signature_of
+from alsh.graph.exporting import is_exporting
+from alsh.graph.known import own_layer
 from alsh.inference.kernel_choices import KernelChoices
-from alsh.nn.calls import Call, signature_of
-from alsh.nn.exporting import is_exporting
 
 
 class CallForm:
@@ -45,6 +45,7 @@ def run_graph(graph: nn.Module, inputs: Any) -> Any:
     return tree_map_only(Tensor, Tensor.contiguous, out)
 
 
+@own_layer
 class Optimized(nn.Module):
     """For inference only. `notes` tells, by layer name, where compact execution had to stop.
 
@@ -67,7 +68,7 @@ class Optimized(nn.Module):
         self.exportable: nn.Module | None = None
         self.input_dtype: torch.dtype | None = None
         self.kernels = KernelChoices()
-        self.report: Report | None = None  # `accelerate` sets these two
+        self.report: Any = None  # `accelerate` sets these two
         self.origin: Any = None
         self.training = self.parts.training = False
 

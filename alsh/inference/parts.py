@@ -12,17 +12,19 @@ from typing import Any
 import torch
 from torch import fx, nn
 
+from alsh.graph.calls import Call
+from alsh.graph.copying import twin
+from alsh.graph.known import own_layer
+from alsh.graph.state import leaving_no_trace
+from alsh.graph.tracing import UntraceableError, has_own_methods, is_layer
 from alsh.inference.optimized import CallForm, Optimized, run_graph
-from alsh.nn.calls import Call
 from alsh.nn.conv import why_unsupported
-from alsh.nn.copying import twin
-from alsh.nn.state import leaving_no_trace
-from alsh.nn.tracing import UntraceableError, has_own_methods, is_layer
 
 # From a module, its name and a call of it, to a checked graph of its forward.
 Compile = Callable[[nn.Module, str, Call], tuple[fx.GraphModule, CallForm]]
 
 
+@own_layer
 class Part(nn.Module):
     module: nn.Module
 

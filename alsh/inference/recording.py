@@ -10,18 +10,18 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from alsh.inference.engine.ops import Conv, PatchConv, Shape
-from alsh.inference.engine.region import Region, density
-from alsh.inference.linear import CompactLinear
-from alsh.inference.native_kernel import NativeKernel
+from alsh.graph.tracing import has_own_methods, is_layer
+from alsh.inference.dynamic.compact_linear import CompactLinear
+from alsh.inference.dynamic.native_backend import NativeBackend
+from alsh.inference.dynamic.stage import Stage
 from alsh.inference.optimized import Optimized
 from alsh.inference.parts import Part
-from alsh.inference.stage import Stage
+from alsh.inference.static.ops import Conv, PatchConv, Shape
+from alsh.inference.static.region import Region, density
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d, why_unsupported
 from alsh.nn.geometry import output_size
 from alsh.nn.linear import LSHLinear
-from alsh.nn.tracing import has_own_methods, is_layer
 
 
 @dataclass
@@ -211,6 +211,6 @@ class Recorder:
             parts = [f"dense: {why_unsupported(layer) or 'not converted'}"]
         parts.append(module.kernel.name if isinstance(module, Stage) else "not optimized")
         row = LayerSummary(name, "; ".join(filter(None, parts)), len(layer.weight))
-        if isinstance(module, Stage) and isinstance(module.kernel, NativeKernel):
+        if isinstance(module, Stage) and isinstance(module.kernel, NativeBackend):
             row.kernel = str(module.kernel.choice)
         return row

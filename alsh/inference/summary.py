@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from alsh.graph.calls import Call, signature_of
+from alsh.graph.loaders import Batches, images_of, read_batches
 from alsh.inference.optimize import optimize
 from alsh.inference.optimized import Optimized
 from alsh.inference.recording import LayerSummary, Recorder
-from alsh.nn.batches import Batches, images_of, read_batches
-from alsh.nn.calls import Call, signature_of
 
 __all__ = ["LayerSummary", "Summary", "summary"]
 

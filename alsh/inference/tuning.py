@@ -6,28 +6,29 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
-from alsh.inference.engine import candidates
-from alsh.inference.engine.candidates import Kernel
-from alsh.inference.engine.ops import Conv
-from alsh.inference.engine.region import Region
-from alsh.inference.engine.tuning import choose_kernels
+from alsh.graph.calls import Call
+from alsh.graph.checking import Check
+from alsh.graph.state import leaving_no_trace
+from alsh.inference.dynamic.native_backend import NativeBackend
+from alsh.inference.dynamic.stage import Stage
 from alsh.inference.kernel_choices import KernelChoices
-from alsh.inference.native_kernel import NativeKernel
 from alsh.inference.optimized import Optimized
 from alsh.inference.probe import like_a_photo
-from alsh.inference.stage import Stage
-from alsh.nn.calls import Call
-from alsh.nn.checking import Check
+from alsh.inference.static.contest import choose_kernels
+from alsh.inference.static.kernels import Kernel, can_run
+from alsh.inference.static.kernels.sparse import sparse_kernels
+from alsh.inference.static.ops import Conv
+from alsh.inference.static.region import Region
+from alsh.inference.stopwatch import least_seconds
 from alsh.nn.compact import Compact
-from alsh.nn.state import leaving_no_trace
 
 _WORTH_TIMING = 10**7  # a stage's multiply-adds with every filter
 _DENSEST = 0.5  # with more non-zeros than this, gathering a stage's weights cannot pay
-_RUNS = 5
 
 
 def choose_and_check(
@@ -57,7 +58,7 @@ def _tune(model: nn.Module, example: Call, pins: Mapping[str, Kernel], skip_zero
         return
     pinned = {(layers[key][0], getattr(layers[key][1], "output", "")): k for key, k in pins.items()}
     waiting = {module for module, _ in layers.values()}
-    chosen: dict[Stage, NativeKernel] = {}
+    chosen: dict[Stage, NativeBackend] = {}
 
     def choose(module: nn.Module, inputs: tuple[Any, ...]) -> None:
         if module in waiting:
@@ -96,7 +97,7 @@ def _layers(model: nn.Module) -> Iterator[tuple[str, Any, Conv | None]]:
         found: list[tuple[str, Conv | None]] = []
         if isinstance(module, Region):
             found = [(conv.name, conv) for conv in module.convolutions]
-        elif isinstance(module, Stage) and isinstance(module.kernel, NativeKernel):
+        elif isinstance(module, Stage) and isinstance(module.kernel, NativeBackend):
             found = [(module.name, None)]
         for name, conv in found:
             calls[name] += 1
@@ -109,30 +110,31 @@ def _check_pins(layers: Mapping[str, tuple[Any, Conv | None]], pins: Mapping[str
             known = ", ".join(layers) or "none"
             raise ValueError(f"kernels names {key!r}; this model's native layers are: {known}")
         module, conv = layers[key]
-        if not (
-            candidates.can_run(kernel, conv) if conv else NativeKernel.can_run(kernel, module.conv)
-        ):
+        if not (can_run(kernel, conv) if conv else NativeBackend.can_run(kernel, module.conv)):
             raise ValueError(f"kernels: {key} cannot run as {kernel}")
 
 
 def _stage_kernel(
     stage: Stage, given: Tensor | Compact, pin: Kernel | None, skip_zeros: bool
-) -> NativeKernel:
+) -> NativeBackend:
     conv, first = stage.conv, stage.kernel
-    assert isinstance(first, NativeKernel)
+    assert isinstance(first, NativeBackend)
     if pin is not None:
-        return NativeKernel(conv, first.epilogue, pin)
+        return NativeBackend(conv, first.epilogue, pin)
     x = Compact.full(given) if isinstance(given, Tensor) else given
     work = conv.weight.numel() * math.prod(x.data.shape[2:]) / math.prod(conv.stride)
     if not skip_zeros or work < _WORTH_TIMING or not conv.weight.sum().isfinite():
         return first
-    sparse = candidates.sparse_kernels(conv.out_channels, conv.in_channels, conv.kernel_size[1])[0]
-    if not NativeKernel.can_run(sparse, conv) or not (x.data != 0).float().mean() <= _DENSEST:
+    sparse = sparse_kernels(conv.out_channels, conv.in_channels, conv.kernel_size[1])[0]
+    if not NativeBackend.can_run(sparse, conv) or not (x.data != 0).float().mean() <= _DENSEST:
         return first
     filters = stage.select(x)
-    least = dict.fromkeys([first, NativeKernel(conv, first.epilogue, sparse)], math.inf)
-    for kernel in list(least) * (_RUNS if len(x.data) == 1 else 2):
+    challenger = NativeBackend(conv, first.epilogue, sparse)
+
+    def seconds(backend: NativeBackend) -> dict[str, float]:
         start = time.perf_counter()
-        kernel.convolve(conv, x, filters)
-        least[kernel] = min(least[kernel], time.perf_counter() - start)
-    return min(least, key=least.__getitem__)
+        backend.convolve(conv, x, filters)
+        return {"all": time.perf_counter() - start}
+
+    held, tried = least_seconds([partial(seconds, first), partial(seconds, challenger)])
+    return challenger if tried["all"] < held["all"] else first

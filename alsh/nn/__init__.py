@@ -1,1 +1,5 @@
-"""Layers, selectors and model conversion."""
+"""The hashed layers, and the selectors that choose their filters."""
+
+from alsh._moved import old_names
+
+__getattr__ = old_names(__name__)

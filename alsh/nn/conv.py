@@ -9,14 +9,16 @@ from torch import Tensor, nn
 from alsh._ambient import CPU, undisturbed
 from alsh._checks import check_int
 from alsh._versioning import stamp_version
+from alsh.graph.copying import copy_model, has_computed_weights
+from alsh.graph.exporting import is_exporting, leave_graph
+from alsh.graph.known import own_layer
+from alsh.graph.tracing import has_own_methods
 from alsh.nn.compact import Compact, as_mask, fill_channels
-from alsh.nn.copying import copy_model, has_computed_weights
-from alsh.nn.exporting import is_exporting, leave_graph
 from alsh.nn.geometry import convolve, output_size, repair_attributes
 from alsh.nn.selectors import Patch, Selector, make_selector
-from alsh.nn.tracing import has_own_methods
 
 
+@own_layer
 class ALSHConv2d(nn.Conv2d):
     """A Conv2d that runs only the filters that its selector picks; the other channels are zero.
 
@@ -25,6 +27,7 @@ class ALSHConv2d(nn.Conv2d):
     as in the thesis. Call `update_tables` after the weights change.
     """
 
+    caches = ("_active_mask",)
     used: Tensor  # filters that ran in training since the tables were last updated
 
     def __init__(

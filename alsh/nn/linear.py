@@ -10,16 +10,18 @@ from torch import Tensor, nn
 from alsh._ambient import CPU, undisturbed
 from alsh._checks import check_int, check_real
 from alsh._versioning import stamp_version
+from alsh.graph.copying import copy_model
+from alsh.graph.exporting import leave_graph
+from alsh.graph.known import own_layer
 from alsh.hashing.families import SignHash
 from alsh.hashing.subspace import Subspace
 from alsh.hashing.tables import Pairs, Tables
-from alsh.nn.copying import copy_model
-from alsh.nn.exporting import leave_graph
 from alsh.nn.geometry import repair_attributes
 from alsh.nn.sampled_linear import SampledLinear
 from alsh.nn.selectors.base import budget
 
 
+@own_layer
 class LSHLinear(nn.Linear):
     """Computes and updates, for each input, at most the `keep` share of neurons that collide most.
 
@@ -32,6 +34,7 @@ class LSHLinear(nn.Linear):
     latest training inputs at each rehash. Without it they are hashed whole, as in SLIDE.
     """
 
+    caches = ("active_share", "_tables")
     chooses_by_input = True
     codes: Tensor
     norm_rank: Tensor

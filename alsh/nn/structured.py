@@ -7,11 +7,13 @@ from torch import Tensor, nn
 
 from alsh._checks import check_choice
 from alsh._versioning import stamp_version
+from alsh.graph.known import own_layer
 from alsh.hashing.projections import make_projection
 
 _PIPELINES = {"short": "{}", "extended": "{}-d2hd1", "kac": "{}-kac"}
 
 
+@own_layer
 class HashingLayer(nn.Module):
     """The signs, -1 or +1, of a fixed random projection.
 
@@ -49,6 +51,7 @@ class HashingLayer(nn.Module):
         return signs + (line - line.detach())
 
 
+@own_layer
 class StructuredLinear(nn.Module):
     """A linear layer whose matrix is a projection with trainable parameters: O(n) of them."""
 

@@ -6,10 +6,12 @@ from torch import Tensor, nn
 
 from alsh._checks import check_int, check_real
 from alsh._versioning import stamp_version
+from alsh.graph.known import own_layer
 from alsh.hashing.blocks import gaussian
 from alsh.hashing.families import L2Hash
 
 
+@own_layer
 class KernelModel(nn.Module):
     """f(q) = bias + the sum over j of weights[j] * p(|A q + offset - points[j]|) ** bits.
 

@@ -5,9 +5,11 @@ from torch import Tensor, nn
 
 from alsh._checks import check_int
 from alsh._versioning import stamp_version
+from alsh.graph.known import own_layer
 from alsh.hashing.families import HashFamily, SignHash
 
 
+@own_layer
 class RaceSketch(nn.Module):
     """Estimates the sum over points of weight * p(point, query) ** bits, p being the family's
     collision probability. It has a row for each table and a column for each bucket."""

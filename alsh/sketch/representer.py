@@ -9,12 +9,14 @@ from torch.nn import functional as F
 
 from alsh._checks import check_choice
 from alsh._versioning import load_versioned, save_versioned
+from alsh.graph.known import own_layer
 from alsh.hashing.families import L2Hash
 from alsh.sketch.race import slots
 
 TASKS = ("binary", "multiclass", "regression")
 
 
+@own_layer
 class RepresenterSketch(nn.Module):
     """Projects an input, hashes it with sparse ternary rows, and averages one counter per row."""
 

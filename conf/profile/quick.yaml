@@ -34,9 +34,9 @@ studies:
     seeds: 2
     trial: [retrain.epoch_images=640, schedule.post_epochs=1]
   buckets: { dataset: digits, trials: 2, images: 2000 }
+  bench: { rounds: [[1, 11]] }
   runtimes:
-    peers: [pytorch, onnxruntime, openvino, ncnn]
-    rounds: [[1, 11]]
+    trained: []
     calibration_images: 16
   networks: { trained_peers: [], untrained: [mobilenet_v2], hold_to_avx2: false, rounds: 11 }
   accelerate:

@@ -16,10 +16,10 @@ from torch.nn import functional as F
 from torch.nn.utils import parametrizations, parametrize, prune
 
 import alsh
-from alsh.inference.engine.region import Region
-from alsh.inference.stage import Stage
-from alsh.nn.calls import Call
-from alsh.nn.checking import Check
+from alsh.graph.calls import Call
+from alsh.graph.checking import Check
+from alsh.inference.dynamic.stage import Stage
+from alsh.inference.static.region import Region
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:left dense|the channels of|a norm stays|not folded"),

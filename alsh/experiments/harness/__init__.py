@@ -1,1 +1,5 @@
-"""What the studies share: running, timing, peers, models, tables and figures."""
+"""Running a study: its view of the config, its record, and where that is stored."""
+
+from alsh._moved import old_names
+
+__getattr__ = old_names(__name__)

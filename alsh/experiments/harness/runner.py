@@ -12,13 +12,14 @@ from typing import Any
 import torch
 
 import alsh
+from alsh.experiments.benchmark.timing import core_count
 from alsh.experiments.catalog import CATALOG
-from alsh.experiments.config import BUILT_IN, Source, is_for_hydra, plain, settings_checked
+from alsh.experiments.config.composing import BUILT_IN, Source, is_for_hydra
 from alsh.experiments.errors import UserError
-from alsh.experiments.harness.build import Context, record_path, report_study
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.timing import core_count
 from alsh.experiments.harness.variants import folder_for
+from alsh.experiments.reports.build import Context, record_path, report_study
+from alsh.experiments.settings import plain, settings_checked
 from alsh.experiments.storage import write_record
 from alsh.experiments.training import distributed
 from alsh.experiments.training.estimate import print_estimate

@@ -6,21 +6,21 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from alsh.experiments.config import (
+from alsh.experiments.config.composing import (
     BUILT_IN,
     GROUPS,
     Source,
     by_key,
     compose,
     keys_by_option,
-    load_config,
-    plain,
 )
+from alsh.experiments.config.loading import load_config
+from alsh.experiments.config.mistakes import explained
 from alsh.experiments.data.images import ImageSet
 from alsh.experiments.data.load import DEFAULT_ROOT, load_images
 from alsh.experiments.data.sources import file_entry
 from alsh.experiments.errors import UserError, did_you_mean, nearest
-from alsh.experiments.mistakes import explained
+from alsh.experiments.settings import plain
 from alsh.experiments.storage import remembered
 from alsh.experiments.training.pipeline import TrainingJob
 

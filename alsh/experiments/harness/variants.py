@@ -3,8 +3,8 @@
 import shlex
 from pathlib import Path
 
-from alsh.experiments.config import by_key
-from alsh.experiments.harness.build import Context, record_path
+from alsh.experiments.config.composing import by_key
+from alsh.experiments.reports.build import Context, record_path
 from alsh.experiments.storage import fingerprint, read_record
 
 # These say where and on what a study runs, and not what it measures.

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 
 import alsh
 from alsh._checks import check_int, check_real
-from alsh.experiments.config import settings_checked
+from alsh.experiments.benchmark.timing import threads
 from alsh.experiments.data.decoding import as_array, opened
 from alsh.experiments.data.sources import Entry
 from alsh.experiments.errors import UserError, did_you_mean
-from alsh.experiments.harness.timing import threads
 from alsh.experiments.saved_runs.classifier import load_run
 from alsh.experiments.saved_runs.listing import DEFAULT_RUNS, run_folders
 from alsh.experiments.saved_runs.prediction import image_entries, warn
+from alsh.experiments.settings import settings_checked
 from alsh.experiments.weights import imagenet_weights, misfit, read_state
 
 Prepare = Callable[[Entry], Tensor]  # gives a batch of one

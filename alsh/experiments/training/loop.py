@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from alsh._checks import check_int
+from alsh._moved import old_names
 from alsh.experiments.data.batches import Task
 from alsh.experiments.errors import UserError
 from alsh.experiments.evaluation import evaluate
@@ -236,4 +237,4 @@ class Trainer:
             print(f"Resuming {self.run.name} at step {self.step}", flush=True)
 
 
-Plan = EpochPlan  # its name in 0.1.0
+__getattr__ = old_names(__name__)

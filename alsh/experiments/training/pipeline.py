@@ -12,12 +12,14 @@ from omegaconf import DictConfig
 from torch import nn
 
 from alsh._checks import check_int, check_real
-from alsh.experiments.config import plain, settings_checked
+from alsh._moved import old_names
+from alsh.conversion.equalizing import equalize_norms
 from alsh.experiments.data.batches import Examples, Task, make_task
 from alsh.experiments.data.images import ImageSet
 from alsh.experiments.data.load import load_images
 from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec, build_model, convolution_names, load_pretrained
+from alsh.experiments.settings import plain, settings_checked
 from alsh.experiments.storage import file_digest
 from alsh.experiments.training import distributed
 from alsh.experiments.training.loop import EpochPlan, Trainer
@@ -33,7 +35,6 @@ from alsh.experiments.training.schedule import (
 from alsh.experiments.training.soft_targets import SoftTargets, soft_targets_for
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
-from alsh.nn.equalizing import equalize_norms
 
 Start = Callable[[], nn.Module]
 # A run is named by its settings. These came later, so they count only when they are changed.
@@ -206,4 +207,4 @@ def task_for(images: ImageSet, data: dict[str, Any], spec: ModelSpec) -> Task:
     return make_task(images, preprocessing, data["validation"], data["limit"])
 
 
-Pipeline = TrainingJob  # its name in 0.1.0
+__getattr__ = old_names(__name__)

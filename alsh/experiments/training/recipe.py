@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from alsh._checks import check_choice, check_int, check_real
+from alsh._moved import old_names
 from alsh.experiments.training.winograd import WinogradConvolutions
 
 _TEMPERATURE = 4.0
@@ -98,4 +99,4 @@ class OptimizerRecipe:
         return torch.autocast(device.type, torch.bfloat16, self.uses_bf16(device))
 
 
-Recipe = OptimizerRecipe  # its name in 0.1.0
+__getattr__ = old_names(__name__)

@@ -13,7 +13,7 @@ from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec, build_model
 from alsh.experiments.storage import read_tensors, write_tensors
 from alsh.experiments.training.schedule import Settings, apply_layers
-from alsh.nn.folding import fold_batchnorm
+from alsh.graph.folding import fold_batchnorm
 
 
 @dataclass(frozen=True)

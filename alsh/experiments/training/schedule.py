@@ -7,11 +7,12 @@ from typing import Any
 from torch import nn
 
 from alsh._checks import check_choice, check_int, check_real
+from alsh._moved import old_names
+from alsh.conversion.calibration import fit_selectors
+from alsh.conversion.convert import alsh_layers, replace_layers, update_tables
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.training import distributed
 from alsh.experiments.training.loop import EpochPlan, History
-from alsh.nn.calibration import fit_selectors
-from alsh.nn.convert import alsh_layers, replace_layers, update_tables
 from alsh.nn.selectors import Selector, make_selector
 
 Settings = dict[str, Any]
@@ -197,4 +198,4 @@ class NoReplacement(EpochPlan):
         return settled if settled >= 0 else None
 
 
-Schedule = ReplacementSchedule  # its name in 0.1.0
+__getattr__ = old_names(__name__)

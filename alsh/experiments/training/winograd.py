@@ -116,8 +116,9 @@ class _Transform(torch.autograd.Function):
             shape = x.shape[1] // tiling.per_image, tiling.size, tiling.size, x.shape[2]
             images, values = x.new_zeros(shape) if tiling.step < side else x.new_empty(shape), x
         matrix = (tiling.matrix.T if to_points else tiling.matrix).contiguous()
-        arrays = images.numpy(), values.numpy(), matrix.numpy()
-        _extension.call("transform_tiles", *arrays, tiling.step, tiling.padding, to_points)
+        arrays = {"images": images.numpy(), "values": values.numpy(), "matrix": matrix.numpy()}
+        places = {"step": tiling.step, "padding": tiling.padding}
+        _extension.call("transform_tiles", **arrays, **places, to_points=to_points)
         return values if to_points else images
 
     @staticmethod

@@ -4,9 +4,11 @@ import inspect
 
 from torch import Tensor, nn
 
+from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 
 
+@own_layer
 class Selector(nn.Module):
     """Holds settings until a layer attaches a copy of it, and that layer's tables afterwards."""
 

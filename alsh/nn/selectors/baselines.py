@@ -5,12 +5,14 @@ import torch
 from torch import Tensor, nn
 
 from alsh._checks import check_real
+from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 from alsh.nn.geometry import output_size
 from alsh.nn.selectors.base import Selector, budget
 from alsh.nn.selectors.fitted import FittedSelector
 
 
+@own_layer
 class _ChosenOnce(Selector):
     ranking: Tensor
 
@@ -30,6 +32,7 @@ class _ChosenOnce(Selector):
         return self.ranking[: budget(self.keep, conv.out_channels)].sort().values[None]
 
 
+@own_layer
 class L1(_ChosenOnce):
     """The filters with the largest L1 norms when the layer was made."""
 
@@ -38,6 +41,7 @@ class L1(_ChosenOnce):
         self.register_buffer("ranking", norms.argsort(descending=True, stable=True))
 
 
+@own_layer
 class Random(_ChosenOnce):
     """One random set of filters."""
 
@@ -46,6 +50,7 @@ class Random(_ChosenOnce):
         self.register_buffer("ranking", torch.from_numpy(order))
 
 
+@own_layer
 class Fixed(FittedSelector):
     """The filters with the largest RMS response over the calibration data."""
 
@@ -66,6 +71,7 @@ class Fixed(FittedSelector):
         return self.typical[None]
 
 
+@own_layer
 class Oracle(FittedSelector):
     """Each image's true top responses. It runs every filter to find them, so it saves nothing.
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from alsh._checks import check_int, check_real
+from alsh.graph.known import own_layer
 from alsh.hashing.families import L2Hash
 from alsh.nn.compact import Compact
 from alsh.nn.selectors.base import budget, top_filters
@@ -14,6 +15,7 @@ _SPAN = 6.0  # a table's buckets cover this many standard deviations
 _PRIOR_IMAGES = 20.0  # a bucket needs about this many images to move from the linear estimate
 
 
+@own_layer
 class Calibrated(FittedSelector):
     """Hashes each image's channel means on a `grid` x `grid` raster, and looks up filter scores.
 

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from alsh._checks import check_real
+from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 from alsh.nn.geometry import convolve
 from alsh.nn.selectors.base import Selector, budget, top_filters
 
 
+@own_layer
 class FittedSelector(Selector):
     """Runs the `keep` share of filters with the best scores.
 

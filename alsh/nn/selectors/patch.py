@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from alsh._checks import check_int, check_real
+from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 from alsh.nn.geometry import output_size, pad
 from alsh.nn.selectors.base import budget, top_filters
@@ -41,6 +42,7 @@ class PatchTables(NamedTuple):
         return chosen[:, :height, :width].permute(0, 3, 1, 2)
 
 
+@own_layer
 class Patch(FittedSelector):
     """Computes the `keep` share of all pairs of patch and filter, among a `fixed` share of filters.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from alsh._checks import check_choice, check_flag, check_int, check_real
+from alsh.graph.known import own_layer
 from alsh.hashing.mips import TRANSFORMS
 from alsh.hashing.projections import PROJECTIONS
 from alsh.nn.compact import Compact
@@ -18,6 +19,7 @@ _PATCHES_PER_CHUNK = 2**16
 Projected = tuple[Tensor, Tensor | None]
 
 
+@own_layer
 class VotingSelector(Selector):
     """The tables of Algorithm 3. `filter_codes[t, m]` is the bucket of filter m in table t."""
 
@@ -117,6 +119,7 @@ class VotingSelector(Selector):
         return planes.to(torch.promote_types(planes.dtype, torch.float32))
 
 
+@own_layer
 class Thesis(VotingSelector):
     """As published: all patches of the batch vote, and each table's top `probes` buckets run.
 
@@ -161,11 +164,14 @@ class Thesis(VotingSelector):
             yield convolve(conv, images, filters).permute(0, 2, 3, 1), norms
 
 
+@own_layer
 class Vote(VotingSelector):
     """`samples` patches of the batch vote, and the `keep` share with most votes runs.
 
     Ties go to the filter with the larger norm.
     """
+
+    caches = ("_sample",)
 
     def __init__(
         self,

@@ -9,16 +9,16 @@ from torch import nn
 from tqdm import tqdm
 
 from alsh import HashingLayer
-from alsh.experiments.harness.output import Output, legend_below, named, panels, plain_ticks, style
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.small_models import (
+from alsh.experiments.reports.output import Output, legend_below, named, panels, plain_ticks, style
+from alsh.experiments.reports.tables import Table
+from alsh.experiments.studies.common.small_models import (
     Pair,
     accuracy,
     as_tensors,
     fit_classifier,
     outputs,
 )
-from alsh.experiments.harness.tables import Table
 
 _FEATURES = 1568
 _HASHES = [("random", "circulant")] + [

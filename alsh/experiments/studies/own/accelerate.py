@@ -14,10 +14,12 @@ from tqdm import tqdm
 
 import alsh
 from alsh import _extension
+from alsh.experiments.benchmark.peers import Peers, Runner, checked_errors, installed
+from alsh.experiments.benchmark.real_networks import weights_notes
+from alsh.experiments.benchmark.timing import interleaved, threads
 from alsh.experiments.errors import UserError
-from alsh.experiments.harness import lossy
-from alsh.experiments.harness.networks import weights_notes
-from alsh.experiments.harness.output import (
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     median,
@@ -26,12 +28,10 @@ from alsh.experiments.harness.output import (
     panels,
     speed_up,
 )
-from alsh.experiments.harness.peers import Peers, Runner, checked_errors, installed
-from alsh.experiments.harness.pretrained import Pretrained, load_pretrained
-from alsh.experiments.harness.pruning import PHYSICAL
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table, Value
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.studies.common.pruning import PHYSICAL
+from alsh.experiments.studies.own import lossy
+from alsh.experiments.studies.own.pretrained_tasks import Pretrained, load_pretrained
 
 PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn", "torch-pruning")
 _FP32, _INT8 = "fp32 peer", "int8 peer"

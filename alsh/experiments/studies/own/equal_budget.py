@@ -8,8 +8,10 @@ from typing import Any, TypedDict
 import numpy as np
 
 from alsh._checks import check_choice, check_int
+from alsh.experiments.benchmark.trained import Score
 from alsh.experiments.errors import UserError
-from alsh.experiments.harness.output import (
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     literal,
@@ -17,10 +19,8 @@ from alsh.experiments.harness.output import (
     named,
     panels,
 )
-from alsh.experiments.harness.replacement import score_run
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table, Value
-from alsh.experiments.harness.trained import Score
+from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.studies.common.replacement import score_run
 from alsh.experiments.training.pipeline import TrainingJob
 
 _ORDERS = ("gradual", "at once")

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import alsh
+from alsh.experiments.benchmark.trained import inputs_from
 from alsh.experiments.evaluation import BATCH_SIZE, bucket_counts
-from alsh.experiments.harness.output import Output, named
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.trained import inputs_from
 from alsh.experiments.models import convolution_names
+from alsh.experiments.reports.output import Output, named
+from alsh.experiments.reports.tables import Table
 from alsh.hashing.mips import TRANSFORMS
 from alsh.nn.compact import as_mask
 from alsh.nn.selectors.base import top_filters

@@ -9,9 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from tqdm import tqdm
 
-from alsh.experiments.harness.build import Context
-from alsh.experiments.harness.carried import carried_note, stored_record
-from alsh.experiments.harness.output import (
+from alsh.experiments.benchmark.timing import Seconds
+from alsh.experiments.benchmark.trained import Score, time_models
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.build import Context
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     median,
@@ -21,18 +23,16 @@ from alsh.experiments.harness.output import (
     speed_up,
     spread,
 )
-from alsh.experiments.harness.pruning import (
+from alsh.experiments.reports.tables import Table
+from alsh.experiments.studies.common.carried import carried_note, stored_record
+from alsh.experiments.studies.common.pruning import (
     PHYSICAL,
     REPAIRED,
     pruned_model,
     score_method,
     selector_for,
 )
-from alsh.experiments.harness.replacement import score_run
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import Seconds
-from alsh.experiments.harness.trained import Score, time_models
+from alsh.experiments.studies.common.replacement import score_run
 from alsh.experiments.training.pipeline import TrainingJob
 
 PACKAGES = ("torch-pruning",)

@@ -12,10 +12,8 @@ from torch import Tensor, nn
 
 import alsh
 from alsh import _extension
-from alsh.experiments.config import plain
-from alsh.experiments.errors import UserError
-from alsh.experiments.harness.isolation import isolated
-from alsh.experiments.harness.networks import (
+from alsh.experiments.benchmark.peers import Inputs, Peers, Runner, checked_errors, installed
+from alsh.experiments.benchmark.real_networks import (
     SMALL_VGG,
     Network,
     Photos,
@@ -24,19 +22,7 @@ from alsh.experiments.harness.networks import (
     load_network,
     weights_notes,
 )
-from alsh.experiments.harness.output import (
-    COLOURS,
-    Output,
-    legend_below,
-    median,
-    named,
-    panels,
-    speed_up,
-)
-from alsh.experiments.harness.peers import Inputs, Peers, Runner, checked_errors, installed
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table, Value
-from alsh.experiments.harness.timing import (
+from alsh.experiments.benchmark.timing import (
     MEMORY_NOTE,
     Seconds,
     core_count,
@@ -45,7 +31,21 @@ from alsh.experiments.harness.timing import (
     threads,
     with_memory,
 )
+from alsh.experiments.errors import UserError
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
+    COLOURS,
+    Output,
+    legend_below,
+    median,
+    named,
+    panels,
+    speed_up,
+)
+from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.settings import plain
 from alsh.experiments.storage import fingerprint, remembered
+from alsh.experiments.studies.own.isolation import isolated
 
 PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn")
 _LEAD_IN = 0.015

@@ -14,9 +14,12 @@ from scipy.stats import spearmanr
 from torch import nn
 
 from alsh._checks import check_choice, check_int
+from alsh.conversion.convert import alsh_layers
+from alsh.experiments.benchmark.trained import Score, score_model
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.evaluation import BATCH_SIZE
-from alsh.experiments.harness.output import (
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
     COLOURS,
     Output,
     legend_below,
@@ -24,16 +27,13 @@ from alsh.experiments.harness.output import (
     named,
     panels,
 )
-from alsh.experiments.harness.replacement import control_job
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table, Value, published
-from alsh.experiments.harness.trained import Score, score_model
+from alsh.experiments.reports.tables import Table, Value, published
 from alsh.experiments.storage import remembered
+from alsh.experiments.studies.common.replacement import control_job
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.saved import load_model
 from alsh.experiments.training.schedule import NoReplacement
-from alsh.nn.convert import alsh_layers
 
 _HASHED = ("thesis", "author-april", "author-march")
 _METHODS = (*_HASHED, "random", "dense")

@@ -1,9 +1,9 @@
-"""The native back end against other runtimes, each dense and statically pruned to the same MACs."""
+"""Choosing filters by input, against other runtimes, dense and pruned to the same MACs."""
 
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -13,21 +13,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from tqdm import tqdm
 
 import alsh
-from alsh.experiments.errors import UserError
-from alsh.experiments.harness.full_size import full_size_model, full_size_task, weights_note
-from alsh.experiments.harness.output import (
-    COLOURS,
-    Output,
-    legend_below,
-    median,
-    named,
-    panels,
-    speed_up,
-)
-from alsh.experiments.harness.peers import Inputs, Peers, Runner, installed
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table, Value
-from alsh.experiments.harness.timing import (
+from alsh.experiments.benchmark.peers import Inputs, Peers, Runner, installed
+from alsh.experiments.benchmark.timing import (
     MEMORY_NOTE,
     Seconds,
     core_count,
@@ -36,8 +23,24 @@ from alsh.experiments.harness.timing import (
     threads,
     with_memory,
 )
-from alsh.experiments.harness.trained import BACKENDS, inputs_from
+from alsh.experiments.benchmark.trained import BACKENDS, inputs_from
+from alsh.experiments.errors import UserError
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
+    COLOURS,
+    Output,
+    legend_below,
+    median,
+    named,
+    panels,
+    speed_up,
+)
+from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.settings import plain
+from alsh.experiments.studies.common.full_size import full_size_model, full_size_task, weights_note
+from alsh.experiments.training.schedule import selector_from
 
+OUTPUTS = ("bench",)
 PACKAGES = ("onnxruntime", "openvino", "ncnn")
 _TOLERANCE = 1e-3  # of the output's scale; bf16 or fp16 arithmetic would exceed it
 _LEAD_IN = 0.015
@@ -50,6 +53,7 @@ _FORMS = {
     "dense": ("dense", COLOURS[7]),
     "static": ("statically pruned, no more MACs", COLOURS[1]),
     "calibrated": ("per-image selection", COLOURS[2]),
+    "vote": ("per-batch selection", COLOURS[6]),
 }
 
 
@@ -61,6 +65,8 @@ class Settings(TypedDict):
     calibration_images: int
     threads: list[int]
     rounds: list[list[int]]
+    repeats: NotRequired[dict[str, int]]
+    trained: NotRequired[list[str]]
 
 
 class Conditions(Settings):
@@ -95,9 +101,16 @@ def measure(setup: StudySetup) -> Record:
     absent = [peer for peer in settings["peers"] if peer not in peers]
     calibration = inputs_from(task.train, 8, settings["calibration_images"] // 8)
     cases: list[Case] = []
-    models = {}
-    for name in settings["models"]:
-        dense = _convolution_stack(full_size_model(setup, name, 1000, settings["width"]))
+    models, weights = {}, []
+    vote = selector_from(
+        plain(setup.compose(selector="vote", selector__keep=settings["keep"]).selector)
+    )
+    for name in setup.each("model", settings["models"]):
+        path = None
+        if name in settings["trained"] and settings["width"] == 1:
+            path = setup.settings("imagenet").get(name, {}).get("path")
+        weights.append(f"{'ImageNet' if path else weights_note(setup)} ({named(name)})")
+        dense = _convolution_stack(full_size_model(setup, name, 1000, settings["width"], path))
         converted = alsh.convert(
             dense, "calibrated", keep=settings["keep"], calibration=calibration
         )
@@ -107,13 +120,16 @@ def measure(setup: StudySetup) -> Record:
             "dense": dense,
             "static": _narrowed(dense, example, ours.macs),
             "calibrated": converted,
+            "vote": alsh.convert(dense, vote, seed=setup.cfg.seed),
         }
         models[name] = {form: _dense_macs(forms[form], example) for form in ("dense", "static")}
         models[name]["calibrated"] = ours.macs
+        models[name]["vote"] = alsh.summary(forms["vote"], example).macs
         models[name]["selection"] = sum(layer.selection_macs for layer in ours.layers)
         exports = {form: Peers(forms[form]) for form in ("dense", "static")}
         for size, rounds in tqdm(settings["rounds"], name, unit="batch size", disable=None):
-            inputs = [(x.contiguous(), x) for x in inputs_from(task.test, size, rounds + 1)]
+            batches = inputs_from(task.test, size, rounds * settings["repeats"].get(name, 1) + 1)
+            inputs = [(x.contiguous(), x) for x in batches]
             for count in sorted({min(count, core_count()) for count in settings["threads"]}):
                 builders: dict[str, Callable[[], Runner]] = {
                     f"{peer}/{form}": partial(export.build, peer, inputs[0][1], count)
@@ -123,14 +139,15 @@ def measure(setup: StudySetup) -> Record:
                 builders |= {
                     f"alsh/{form}": partial(_ours, model, example) for form, model in forms.items()
                 }
+                builders["alsh-torch/vote"] = partial(_ours, forms["vote"], example, "torch")
                 with threads(count):
                     case = _compare(builders, forms, inputs)
                     split = _split(converted, inputs)
                 cases.append(
                     {"model": name, "batch": size, "threads": count, **case, "split": split}
                 )
-    weights, backend = weights_note(setup), BACKENDS[-1]
-    used: Conditions = {**settings, "weights": weights, "absent": absent, "backend": backend}
+    note, backend = " and ".join(weights), BACKENDS[-1]
+    used: Conditions = {**settings, "weights": note, "absent": absent, "backend": backend}
     return {"settings": used, "macs": models, "cases": cases}
 
 
@@ -165,8 +182,8 @@ def _dense_macs(model: nn.Module, example: Tensor) -> float:
     return counter.get_total_flops() / 2
 
 
-def _ours(model: nn.Module, example: Tensor) -> Runner:
-    fast = alsh.optimize(model, example)
+def _ours(model: nn.Module, example: Tensor, backend: str = "auto") -> Runner:
+    fast = alsh.optimize(model, example, backend)
     return lambda x: fast(x[1])
 
 
@@ -174,7 +191,10 @@ def _ours(model: nn.Module, example: Tensor) -> Runner:
 def _compare(
     builders: dict[str, Callable[[], Runner]], forms: dict[str, nn.Module], inputs: list[Inputs]
 ) -> Comparison:
-    expected = {form: model(inputs[0][1][:3]) for form, model in forms.items()}
+    first = inputs[0][1]  # `vote` chooses for the whole batch
+    expected = {
+        form: model(first if form == "vote" else first[:3])[:3] for form, model in forms.items()
+    }
     runners, peaks, errors = {}, {}, {}
     for name, build in builders.items():
         runners[name], resident, _ = with_memory(build)
@@ -209,7 +229,7 @@ def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     notes = [
         "Convolution stacks in fp32 at 224 pixels and width {width}, with {weights} weights. alsh is "
-        "the {backend} back end; calibrated keeps {keep} of each layer's filters, and selection is "
+        "the {backend} back end; a selector keeps {keep} of each layer's filters, and selection is "
         "included. Every call gets other images, and every runtime's output is checked against "
         "PyTorch. This measures time only; Table 5.4 has accuracy.".format(**settings),
         "A static model has the widest layers, in multiples of 8, that cost no more MACs.",
@@ -272,10 +292,10 @@ def report(record: Record, out: Output) -> None:
         f"best dense peer, in {ratios.span('time relative to it (x)')}x the best static peer's time.",
     )
     shown = [case for case in record["cases"] if (case["batch"], case["threads"]) == _first(record)]
-    figure, axes = panels(1, len(shown), width=4.0)
+    figure, axes = panels(1, len(shown), width=4.6, height=4.6)
     for panel, case in zip(axes, shown, strict=True):
         _draw(panel, case)
-    legend_below(figure)
+    legend_below(figure, 2)
     out.figure(
         "runtimes",
         figure,
@@ -321,7 +341,7 @@ def _draw(panel: Axes, case: Case) -> None:
         }
         times = [1e3 * median(case["seconds"][name]) / case["batch"] for name in names.values()]
         bars = panel.barh(
-            np.array(list(names)) + 0.33 * (offset - 0.5), times, 0.31, color=colour, label=label
+            np.array(list(names)) + 0.24 * (offset - 1.5), times, 0.22, color=colour, label=label
         )
         panel.bar_label(bars, fmt="%.1f", padding=2, fontsize=8)
     panel.set_yticks(range(len(runtimes)), runtimes)

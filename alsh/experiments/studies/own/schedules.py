@@ -4,12 +4,12 @@ from typing import TypedDict
 
 import numpy as np
 
-from alsh.experiments.harness.losses import Curve, draw_losses
-from alsh.experiments.harness.output import Output, literal, named, panels
-from alsh.experiments.harness.replacement import curve_of, score_run
+from alsh.experiments.benchmark.trained import Score
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.trained import Score
+from alsh.experiments.reports.losses import Curve, draw_losses
+from alsh.experiments.reports.output import Output, literal, named, panels
+from alsh.experiments.reports.tables import Table
+from alsh.experiments.studies.common.replacement import curve_of, score_run
 from alsh.experiments.training.pipeline import TrainingJob
 
 

@@ -3,15 +3,20 @@
 from functools import partial
 from typing import Any, NotRequired, TypedDict
 
-from alsh.experiments.config import plain
-from alsh.experiments.harness.build import Context
-from alsh.experiments.harness.carried import carried_note, stored_record
-from alsh.experiments.harness.output import Output
-from alsh.experiments.harness.pruning import REPAIRED, matching_keep, score_method, selector_for
-from alsh.experiments.harness.replacement import overrides_for, score_run
+from alsh.experiments.benchmark.trained import Score
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table, Value
-from alsh.experiments.harness.trained import Score
+from alsh.experiments.reports.build import Context
+from alsh.experiments.reports.output import Output
+from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.settings import plain
+from alsh.experiments.studies.common.carried import carried_note, stored_record
+from alsh.experiments.studies.common.pruning import (
+    REPAIRED,
+    matching_keep,
+    score_method,
+    selector_for,
+)
+from alsh.experiments.studies.common.replacement import overrides_for, score_run
 from alsh.experiments.training.pipeline import TrainingJob
 
 PACKAGES = ("torch-pruning",)

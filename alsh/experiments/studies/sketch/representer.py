@@ -11,10 +11,12 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from alsh.experiments.benchmark.timing import Seconds, interleaved, threads
 from alsh.experiments.data.images import held_out
 from alsh.experiments.data.tabular import Rows, TabularSet, load_tabular
 from alsh.experiments.errors import UserError
-from alsh.experiments.harness.output import (
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     literal,
@@ -23,11 +25,9 @@ from alsh.experiments.harness.output import (
     plain_ticks,
     style,
 )
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.small_models import parameter_count
-from alsh.experiments.harness.tables import Table, Value, published
-from alsh.experiments.harness.tabular_models import Problem
-from alsh.experiments.harness.timing import Seconds, interleaved, threads
+from alsh.experiments.reports.tables import Table, Value, published
+from alsh.experiments.studies.common.small_models import parameter_count
+from alsh.experiments.studies.sketch.tabular_models import Problem
 from alsh.sketch import KernelModel, RepresenterSketch, fit_kernel_model, sketch_kernel_model
 
 

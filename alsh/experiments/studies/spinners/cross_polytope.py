@@ -6,9 +6,9 @@ from typing import TypedDict
 import torch
 from torch.nn import functional as F
 
-from alsh.experiments.harness.output import Output, legend_below, panels, style
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
+from alsh.experiments.reports.output import Output, legend_below, panels, style
+from alsh.experiments.reports.tables import Table
 from alsh.hashing import CrossPolytopeHash
 
 _EDGES = (0, 0.2, 0.4, 0.6, 0.8, 1.2, 2**0.5)  # the paper's intervals

@@ -12,9 +12,9 @@ from tqdm import tqdm
 
 from alsh.experiments.data.tabular import read_rows
 from alsh.experiments.errors import UserError
-from alsh.experiments.harness.output import Output, legend_below, named, panels, plain_ticks, style
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
+from alsh.experiments.reports.output import Output, legend_below, named, panels, plain_ticks, style
+from alsh.experiments.reports.tables import Table
 from alsh.hashing import AngularFeatures, GaussianFeatures
 
 

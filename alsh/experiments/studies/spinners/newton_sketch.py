@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh.experiments.harness.output import Output, legend_below, median, panels, plain_ticks, style
+from alsh.experiments.benchmark.timing import Seconds, interleaved, threads
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import Seconds, interleaved, threads
+from alsh.experiments.reports.output import Output, legend_below, median, panels, plain_ticks, style
+from alsh.experiments.reports.tables import Table
 from alsh.hashing import make_projection, newton_sketch
 from alsh.hashing.newton import logistic_hessian
 

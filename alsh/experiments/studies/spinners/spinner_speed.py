@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from alsh.experiments.harness.output import (
+from alsh.experiments.benchmark.timing import Seconds, interleaved, threads
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     median,
@@ -15,9 +17,7 @@ from alsh.experiments.harness.output import (
     speed_up,
     style,
 )
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import Seconds, interleaved, threads
+from alsh.experiments.reports.tables import Table
 from alsh.hashing import make_projection
 
 _BLOCK = 2**11

@@ -9,7 +9,9 @@ from torch import nn
 from tqdm import tqdm
 
 from alsh import StructuredLinear
-from alsh.experiments.harness.output import (
+from alsh.experiments.benchmark.timing import Seconds, interleaved, threads
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     median,
@@ -18,15 +20,13 @@ from alsh.experiments.harness.output import (
     plain_ticks,
     style,
 )
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.small_models import (
+from alsh.experiments.reports.tables import Table
+from alsh.experiments.studies.common.small_models import (
     accuracy,
     as_tensors,
     fit_classifier,
     parameter_count,
 )
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import Seconds, interleaved, threads
 
 _LAYERS = ("dense", "structured")
 _RATE, _DIAGONAL_RATE = 0.003, 0.03  # a diagonal's entries are of size 1, not 1 / sqrt(n)

@@ -7,13 +7,13 @@ import numpy as np
 from tqdm import tqdm
 
 import alsh
-from alsh.experiments.config import plain
-from alsh.experiments.harness.full_size import full_size_model, full_size_task, weights_note
-from alsh.experiments.harness.output import Output, named, spread
+from alsh.experiments.benchmark.timing import Seconds, core_count, interleaved, threads
+from alsh.experiments.benchmark.trained import inputs_from
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table, published
-from alsh.experiments.harness.timing import Seconds, core_count, interleaved, threads
-from alsh.experiments.harness.trained import inputs_from
+from alsh.experiments.reports.output import Output, named, spread
+from alsh.experiments.reports.tables import Table, published
+from alsh.experiments.settings import plain
+from alsh.experiments.studies.common.full_size import full_size_model, full_size_task, weights_note
 from alsh.experiments.training.schedule import selector_from
 
 OUTPUTS = ("table-5.1",)

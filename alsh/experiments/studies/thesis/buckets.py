@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from alsh._checks import check_int
+from alsh.conversion.convert import alsh_layers
 from alsh.experiments.evaluation import BATCH_SIZE, bucket_counts, evaluate
-from alsh.experiments.harness.output import COLOURS, Output, named, panels
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
 from alsh.experiments.models import ACTIVATIONS
+from alsh.experiments.reports.output import COLOURS, Output, named, panels
+from alsh.experiments.reports.tables import Table
 from alsh.experiments.storage import remembered
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.saved import load_model
 from alsh.nn.conv import ALSHConv2d
-from alsh.nn.convert import alsh_layers
 
 OUTPUTS = ("table-5.5", "figure-5.7", "figure-5.8")
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from alsh.experiments.harness.losses import draw_losses
-from alsh.experiments.harness.output import Output, legend_below, method_style, named, panels
-from alsh.experiments.harness.replacement import (
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.losses import draw_losses
+from alsh.experiments.reports.output import Output, legend_below, method_style, named, panels
+from alsh.experiments.studies.common.replacement import (
     Cell,
     Method,
     Record,
@@ -13,8 +14,7 @@ from alsh.experiments.harness.replacement import (
     measure_cells,
     points_lost,
 )
-from alsh.experiments.harness.replacement import Settings as Settings
-from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.studies.common.replacement import Settings as Settings
 from alsh.experiments.training.pipeline import TrainingJob
 
 OUTPUTS = ("table-5.4", "figure-5.6")

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import alsh
-from alsh.experiments.config import plain
-from alsh.experiments.harness.full_size import full_size_model, full_size_task, weights_note
-from alsh.experiments.harness.output import (
+from alsh.experiments.benchmark.timing import Seconds, core_count, interleaved, threads
+from alsh.experiments.benchmark.trained import inputs_from
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.models import convolution_names
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     median,
@@ -19,11 +21,9 @@ from alsh.experiments.harness.output import (
     panels,
     speed_up,
 )
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import Seconds, core_count, interleaved, threads
-from alsh.experiments.harness.trained import inputs_from
-from alsh.experiments.models import convolution_names
+from alsh.experiments.reports.tables import Table
+from alsh.experiments.settings import plain
+from alsh.experiments.studies.common.full_size import full_size_model, full_size_task, weights_note
 from alsh.experiments.training.schedule import selector_from
 from alsh.nn.selectors import Selector
 

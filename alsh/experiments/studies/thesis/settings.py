@@ -2,9 +2,9 @@
 
 from typing import TypedDict
 
-from alsh.experiments.harness.output import Output
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.tables import Table
+from alsh.experiments.reports.output import Output
+from alsh.experiments.reports.tables import Table
 
 OUTPUTS = ("table-5.2",)
 

@@ -1,15 +1,15 @@
 """Table 5.3: only the top convolution is replaced."""
 
-from alsh.experiments.harness.output import Output
-from alsh.experiments.harness.replacement import (
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import Output
+from alsh.experiments.studies.common.replacement import (
     Record,
     accuracy_table,
     jobs_for,
     measure_cells,
     points_lost,
 )
-from alsh.experiments.harness.replacement import Settings as Settings
-from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.studies.common.replacement import Settings as Settings
 from alsh.experiments.training.pipeline import TrainingJob
 
 OUTPUTS = ("table-5.3",)

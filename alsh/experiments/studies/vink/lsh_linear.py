@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 
 import alsh
+from alsh.experiments.benchmark.timing import Seconds, interleaved, threads
+from alsh.experiments.benchmark.trained import inputs_from
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.evaluation import evaluate
-from alsh.experiments.harness.full_size import full_size_model, full_size_task
-from alsh.experiments.harness.output import (
+from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.output import (
     Output,
     legend_below,
     median,
@@ -20,13 +22,11 @@ from alsh.experiments.harness.output import (
     plain_ticks,
     speed_up,
 )
-from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.small_models import accuracy, as_tensors, fit_classifier
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import Seconds, interleaved, threads
-from alsh.experiments.harness.trained import inputs_from
-from alsh.experiments.harness.wide_output import WideCase, WideSettings, compare_at
+from alsh.experiments.reports.tables import Table
 from alsh.experiments.storage import remembered
+from alsh.experiments.studies.common.full_size import full_size_model, full_size_task
+from alsh.experiments.studies.common.small_models import accuracy, as_tensors, fit_classifier
+from alsh.experiments.studies.vink.wide_output import WideCase, WideSettings, compare_at
 from alsh.hashing.tables import Pairs
 from alsh.nn.selectors.base import budget
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh.experiments.harness.output import Output, legend_below, median, named, panels, style
+from alsh.experiments.benchmark.timing import interleaved, threads
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.harness.small_models import as_tensors
-from alsh.experiments.harness.tables import Table
-from alsh.experiments.harness.timing import interleaved, threads
+from alsh.experiments.reports.output import Output, legend_below, median, named, panels, style
+from alsh.experiments.reports.tables import Table
+from alsh.experiments.studies.common.small_models import as_tensors
 from alsh.hashing import LSHIndex
 
 PACKAGES = ("faiss-cpu",)

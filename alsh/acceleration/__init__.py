@@ -1,0 +1,1 @@
+"""`accelerate`: trading a measured share of agreement for speed, and saving the result."""

@@ -1,0 +1,153 @@
+"""`accelerate`: the fastest form of a model that still agrees with it."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import nn
+
+from alsh._ambient import CPU, preparing
+from alsh._checks import check_int, check_real
+from alsh.acceleration.agreement import ByMetric, Metric, Top1, images_needed
+from alsh.acceleration.costs import layer_times, race
+from alsh.acceleration.report import LayerChoice, Report
+from alsh.acceleration.saving import Origin, cpu_copy, folded_copy
+from alsh.acceleration.search import RISK, Candidate, Search, run
+from alsh.acceleration.splitting import count, split_images
+from alsh.graph.loaders import Batches
+from alsh.inference.optimized import Optimized
+from alsh.nn.selectors import Patch
+
+_EXACT_BATCHES = 8  # `optimize` has compared the exact model already
+_WORTHWHILE = 1.02  # a smaller measured gain is not worth a changed output
+
+
+def accelerate(
+    model: nn.Module,
+    batches: Batches,
+    agreement: float = 0.95,
+    *,
+    metric: Metric | None = None,
+    hashing: bool = True,
+    progress: bool = True,
+    seed: int = 0,
+) -> Optimized:
+    """An inference-only copy of `model` for this CPU, with no retraining. See its `report`.
+
+    `batches` holds unlabelled images, or (images, labels) pairs: a few hundred or more. Each layer
+    runs exactly, with a fixed set of filters and its readers repaired, or with hash tables for each
+    patch. The choice follows measured times at batch 1 on `torch.get_num_threads()` threads.
+
+    Most images are held out, and must show at 90% confidence that the result gives the original's
+    top class for at least the share `agreement`. Otherwise the exact model is returned. For other
+    outputs, `metric(new, original)` gives each image of a batch its agreement, from 0 to 1.
+    """
+    check_real("agreement", agreement, 0, 1, "(]")
+    with preparing(CPU):
+        search = prepare(model, batches, metric, hashing, progress, seed)
+        return finish(search, model, agreement)
+
+
+def prepare(
+    model: nn.Module,
+    batches: Batches,
+    metric: Metric | None,
+    hashing: bool,
+    progress: bool,
+    seed: int,
+) -> Search:
+    check_int("seed", seed, 0)
+    model = getattr(model, "_orig_mod", model)  # inside torch.compile's wrapper
+    if not isinstance(model, nn.Module) or isinstance(model, Optimized):
+        raise TypeError(
+            f"model must be an nn.Module that is not optimized, not {type(model).__name__}"
+        )
+    split = split_images(model, batches, seed)
+    example = split.fitting[0][:2]
+    dense = folded_copy(model, example[:1])
+    output = dense(example.clone())
+    judge = Top1(output, len(example)) if metric is None else ByMetric(metric, output, len(example))
+    judge.scores([output], [output])  # a wrong metric fails before the long work
+    return Search(dense, split, judge, _progress_lines() if progress else lambda _: None, hashing)
+
+
+def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
+    held_out, found = count(search.split.held_out), None
+    needed = images_needed(agreement, RISK) if agreement < 1 else 0
+    if agreement == 1:
+        note = "Only the exact model is sure to agree on every image."
+    elif held_out < needed or not search.split.tuning:
+        note = (
+            f"There are too few images to show an agreement of {agreement:.1%}, so this is the exact "
+            f"model: {held_out} were held out, and it takes {needed}. Give {max(8, 2 * needed)} images "
+            "or more; several times as many allow more to be pruned."
+        )
+        warnings.warn(note, stacklevel=3)
+    else:
+        found = search.confirmed(agreement)
+        note = (
+            ""
+            if found
+            else "Nothing lossy that saves time reached the agreement, so this is the exact model."
+        )
+    search.say("timing the result")
+    original = cpu_copy(model)
+    models = {"exact": search.exact, "original": original} | ({"fast": found.fast} if found else {})
+    seconds = race(models, search.singles)
+    if found and seconds["exact"] < _WORTHWHILE * seconds["fast"]:
+        found, note = None, "Nothing lossy was measurably faster, so this is the exact model."
+    fast = found.fast if found else search.exact
+    fast.report = Report(
+        layers=_layer_choices(search, found),
+        wanted=agreement,
+        agreement=found.agreement if found else _exact_agreement(search, original),
+        lower_bound=found.bound if found else None,
+        held_out=held_out if found else count(search.split.held_out[:_EXACT_BATCHES]),
+        original_seconds=seconds["original"],
+        exact_seconds=seconds["exact"],
+        seconds=seconds["fast" if found else "exact"],
+        threads=torch.get_num_threads(),
+        note=note,
+    )
+    source, changed = (found.source, list(found.plan.selectors)) if found else (search.dense, [])
+    fast.origin = Origin(source, changed, tuple(search.singles[0].shape))
+    search.say(
+        note or f"done: {seconds['original'] / seconds['fast']:.2f}x faster than the original"
+    )
+    return fast
+
+
+def _exact_agreement(search: Search, original: nn.Module) -> float | None:
+    batches = search.split.held_out[:_EXACT_BATCHES]
+    if not batches:
+        return None
+    return float(search.judge.scores(run(search.exact, batches), run(original, batches)).mean())
+
+
+def _layer_choices(search: Search, found: Candidate | None) -> list[LayerChoice]:
+    exact, rows = (
+        layer_times(search.singles, search.exact, found.fast) if found else [search.times] * 2
+    )
+    choices = []
+    for name, row in rows.items():
+        selector = found.plan.selectors.get(name) if found else None
+        hashed = isinstance(selector, Patch)
+        choice = "hashed" if hashed else "exact" if selector is None else "fixed"
+        pairs = selector.keep if isinstance(selector, Patch) else 1.0
+        seconds = (exact.get(name, row).seconds, row.seconds)
+        choices.append(
+            LayerChoice(name, choice, row.filters, round(row.kept), pairs, row.kernel, *seconds)
+        )
+    return choices
+
+
+def _progress_lines() -> Callable[[str], None]:
+    start = time.monotonic()
+
+    def say(text: str) -> None:
+        minutes, seconds = divmod(round(time.monotonic() - start), 60)
+        print(f"accelerate [{minutes}:{seconds:02}] {text}", file=sys.stderr, flush=True)
+
+    return say

@@ -1,0 +1,197 @@
+"""Builds and tries the plans: tuning images choose one, and held-out images must confirm it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor, nn
+
+from alsh.acceleration.agreement import Judge, allowed_loss, lower_bound
+from alsh.acceleration.allocation import Hashed, Options, Plan
+from alsh.acceleration.costs import hashed_times, layer_times
+from alsh.acceleration.sensitivity import filter_counts, measure_levels
+from alsh.acceleration.splitting import Split, count
+from alsh.conversion.convert import replace_layers
+from alsh.conversion.repair import Fitting
+from alsh.graph.calls import Call
+from alsh.graph.copying import copy_model
+from alsh.graph.tracing import is_plain
+from alsh.inference.optimize import optimize
+from alsh.inference.optimized import Optimized
+from alsh.nn.selectors import Patch, Selector
+
+LOOKS = 3  # at the held-out images; each has a third of the risk
+RISK = 0.1 / LOOKS
+_TUNING_BUILDS = 3  # and a few more while none has passed
+_LEAST_SAVING = 0.03  # of the model's time, for a plan
+_LEAST_HASHED_SAVING = 0.01
+_MOST_HASHED = 4
+_SENSITIVITY_PIXELS = 128 * 224 * 224
+_LOSS_PER_ROOT = 0.35  # a first guess at the disagreement, over the root of the divergence
+
+
+@dataclass
+class Candidate:
+    plan: Plan
+    source: nn.Module
+    fast: Optimized
+    agreement: float = 0
+    bound: float = 0
+
+
+class Search:
+    """All that it measures serves any wanted agreement."""
+
+    def __init__(
+        self,
+        dense: nn.Module,
+        split: Split,
+        judge: Judge,
+        say: Callable[[str], None],
+        hashing: bool,
+    ) -> None:
+        self.dense, self.split, self.judge, self.say, self.hashing = (
+            dense,
+            split,
+            judge,
+            say,
+            hashing,
+        )
+        self.singles = [x for batch in split.fitting[:4] for x in batch.split(1)][:4]
+        say("choosing exact kernels")
+        self.exact = optimize(dense, self.singles[0])
+        (self.times,) = layer_times(self.singles, self.exact)
+
+    @cached_property
+    def wanted(self) -> Split:
+        """The exact model has the original's outputs, and gives them sooner."""
+        return Split(*(run(self.exact, part) for part in self.split))
+
+    @cached_property
+    def fitting(self) -> Fitting:
+        names = [name for name, layer in self.dense.named_modules() if is_plain(layer, nn.Conv2d)]
+        names = [
+            name
+            for name in names
+            if name in self.times and self.dense.get_submodule(name).groups == 1
+        ]
+        return Fitting(self.dense, names, [Call((x,)) for x in self.split.fitting], repair=True)
+
+    @cached_property
+    def changeable(self) -> list[str]:
+        """The layers whose readers would shrink with them."""
+        return [name for name in self.times if name and self._can_change(name)]
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        if not (names := self.changeable):
+            return []
+        self.say(f"measuring how much the output depends on {len(names)} layers")
+        trials = self._faster_hashings(names) if self.hashing else []
+        self.fitting.observe(names, weighed={name for name, _ in trials})
+        batches = [*self.split.tuning, *self.split.fitting]
+        batches = batches[: max(1, _SENSITIVITY_PIXELS // batches[0][:, 0].numel())]
+        levels = measure_levels(self.fitting, names, batches, self.judge)
+        hashed = defaultdict(list)
+        for name, trial in trials:
+            self.say(f"trying hash tables on {name}, with {trial.hashing._asdict()}")
+            fast = self.build({name: Patch(**trial.hashing._asdict())})[1]
+            divergence = self.judge.divergence(run(fast, self.split.tuning), self.wanted.tuning)
+            hashed[name].append(trial._replace(divergence=divergence))
+        plans = Options(self.times, levels, hashed, self._feeds(names)).plans()
+        return [plan for plan in plans if plan.seconds <= (1 - _LEAST_SAVING) * plans[0].seconds]
+
+    def build(self, selectors: dict[str, Selector]) -> tuple[nn.Module, Optimized]:
+        model = copy_model(self.dense)
+        replace_layers(model, selectors, 0)
+        self.fitting.apply(model, list(selectors), repair=True)
+        return model, optimize(model, self.singles[0])
+
+    def confirmed(self, agreement: float) -> Candidate | None:
+        """The fastest candidate found whose agreement the held-out images show to be enough."""
+        images = count(self.split.held_out)
+        loss = allowed_loss(agreement, images, RISK)
+        candidate = self._tuned(loss) if self.plans else None
+        for look in range(1, LOOKS + 1):
+            if candidate is None:
+                break
+            scores = self.judge.scores(
+                run(candidate.fast, self.split.held_out), self.wanted.held_out
+            )
+            candidate.agreement = float(scores.mean())
+            candidate.bound = lower_bound(float(scores.sum()), images, RISK)
+            self.say(f"agreement {candidate.agreement:.1%} on {images} held-out images")
+            if candidate.bound >= agreement:
+                return candidate
+            plan = self._within(
+                candidate.plan.divergence * _scaling(loss, 1 - candidate.agreement, 0.6)
+            )
+            candidate = (
+                self._built(plan) if plan and look < LOOKS and plan is not candidate.plan else None
+            )
+        return None
+
+    def _tuned(self, loss: float) -> Candidate | None:
+        """The boldest plan tried whose expected disagreement is within `loss`."""
+        best: Candidate | None = None
+        untried, divergence = self.plans, (loss / _LOSS_PER_ROOT) ** 2
+        for builds in range(1, 2 * _TUNING_BUILDS):
+            within = sum(plan.divergence <= divergence for plan in untried)
+            # A guess beyond what has failed or passed already is no guide.
+            place = within - 1 if builds == 1 or 0 < within < len(untried) else len(untried) // 2
+            if best is not None and not within:
+                break
+            place = max(0, place)
+            candidate, wanted = self._built(untried[place]), self.wanted
+            outputs = run(candidate.fast, self.split.tuning)
+            found = self.judge.expected_loss(outputs, wanted.tuning, wanted.fitting)
+            self.say(f"expecting an agreement of {1 - found:.1%}")
+            divergence = candidate.plan.divergence * _scaling(0.97 * loss, found, 30)
+            if found <= 1.1 * loss:
+                best, untried = candidate, untried[place + 1 :]
+            else:
+                untried = untried[:place]
+            is_enough = 0.85 * loss <= found <= 1.1 * loss or builds >= _TUNING_BUILDS
+            if not untried or (best is not None and is_enough):
+                break
+        return best
+
+    def _built(self, plan: Plan) -> Candidate:
+        share = plan.seconds / sum(row.seconds for row in self.times.values())
+        self.say(f"repairing a model that should take {share:.0%} of the exact one's time")
+        return Candidate(plan, *self.build(plan.selectors))
+
+    def _within(self, divergence: float) -> Plan | None:
+        return next((plan for plan in reversed(self.plans) if plan.divergence <= divergence), None)
+
+    def _can_change(self, name: str) -> bool:
+        is_source = name in self.fitting.wiring.sources and self.fitting.can_rebuild(name)
+        return is_source and bool(filter_counts(self.times[name].filters))
+
+    def _faster_hashings(self, names: list[str]) -> list[tuple[str, Hashed]]:
+        least = _LEAST_HASHED_SAVING * sum(row.seconds for row in self.times.values())
+        names = [name for name in names if self.times[name].seconds > 3 * least]
+        shares = hashed_times(self.exact, self.singles[0], names)
+        savings = {key: (1 - share) * self.times[key[0]].seconds for key, share in shares.items()}
+        # A higher keep saves less, but costs far less in divergence.
+        best = sorted((key for key in savings if savings[key] > least), key=lambda key: key[1].keep)
+        return [(n, Hashed(h, shares[n, h], math.inf)) for n, h in best[-_MOST_HASHED:]]
+
+    def _feeds(self, names: list[str]) -> dict[str, dict[str, float]]:
+        feeds: dict[str, dict[str, float]] = defaultdict(dict)
+        for name in names:
+            for reader, channels in self.fitting.wiring.sources[name].channels.items():
+                feeds[reader][name] = len(channels) / len(self.fitting.seen.mean(reader))
+        return feeds
+
+
+def run(model: nn.Module, batches: list[Tensor]) -> list[Any]:
+    return [model(x.clone()) for x in batches]
+
+
+def _scaling(wanted: float, found: float, most: float) -> float:
+    """Of the divergence, whose root the disagreement follows."""
+    return min(most, (wanted / max(found, 1e-9)) ** 2)

@@ -1,0 +1,1 @@
+"""Giving a model hashed layers, fitting them to data, and repairing what they drop."""

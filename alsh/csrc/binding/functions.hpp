@@ -1,0 +1,41 @@
+// The functions of the Python module. Each checks its arguments, and then drops the GIL.
+#pragma once
+
+#include "binding/arguments.hpp"
+
+namespace alsh {
+
+// In static.cpp.
+PyObject* py_compile(const Arguments&);
+PyObject* py_run(const Arguments&);
+// In dynamic.cpp.
+PyObject* py_convolve(const Arguments&);
+PyObject* py_convolve_sparse(const Arguments&);
+PyObject* py_max_pool(const Arguments&);
+// In hashing.cpp.
+PyObject* py_select_calibrated(const Arguments&);
+PyObject* py_count_votes(const Arguments&);
+PyObject* py_hadamard(const Arguments&);
+// In training.cpp.
+PyObject* py_transform_tiles(const Arguments&);
+
+// Calls work(form, threads) with the arguments of those names. `work` returns false if memory ran out.
+template <class Work>
+PyObject* without_gil(const Arguments& given, const Work& work) {
+    const int threads = given.integer("threads", 1, 4096);
+    const char* name = given.text("form");
+    auto form = supported_forms();
+    while (*form && std::strcmp((*form)->name, name)) ++form;
+    if (!*form) throw std::invalid_argument(std::string("this CPU cannot run the form ") + name);
+    PyThreadState* state = PyEval_SaveThread();
+    bool done = false;
+    try {
+        done = work(**form, threads);
+    } catch (const std::bad_alloc&) {  // raised below, once the GIL is back
+    }
+    PyEval_RestoreThread(state);
+    if (!done) throw std::bad_alloc();
+    Py_RETURN_NONE;
+}
+
+}  // namespace alsh

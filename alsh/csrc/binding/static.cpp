@@ -1,0 +1,103 @@
+// Programs from Python. `compile` checks every step once, so that `run` checks only its buffers.
+#include <algorithm>
+#include <memory>
+#include <vector>
+
+#include "binding/functions.hpp"
+#include "binding/steps.hpp"
+
+namespace alsh {
+namespace {
+
+constexpr char kCapsule[] = "alsh.program";
+constexpr Size kMostFloats = 10'000'000'000'000;
+
+// Where one of a step's views starts. Buffers are known only when the program runs.
+struct Place {
+    std::size_t step;
+    View Step::*view;
+    Size buffer, offset;
+};
+
+struct Program {
+    HeldBuffers constants;
+    std::vector<Step> steps;
+    std::vector<Place> places;
+    std::vector<Size> sizes;  // the floats that each buffer must hold
+    std::vector<bool> written;
+};
+
+// Into the program's last step.
+void read_view(const Arguments& step, const char* name, View Step::*view, Program& program) {
+    const Arguments given = step.group(name);
+    const Size buffer = given.integer("buffer", 0, kLargestSetting), offset = given.integer("offset", 0, kMostFloats);
+    double end = offset + 1., elements = 1;
+    const auto axis = [&](const char* size_name, Size& size, const char* stride_name, Size& stride) {
+        size = given.integer(size_name, 1, INT32_MAX), stride = given.integer(stride_name, 0, kMostFloats);
+        end += double(size - 1) * stride, elements *= size;
+    };
+    View& v = program.steps.back().*view;
+    axis("images", v.count, "image_stride", v.image_stride);
+    axis("height", v.height, "row_stride", v.row_stride);
+    axis("width", v.width, "pixel_stride", v.pixel_stride);
+    axis("channels", v.channels, "channel_stride", v.channel_stride);
+    require(std::max(end, elements) < kMostFloats, name, "is too large");
+    const std::size_t buffers = std::max<std::size_t>(program.sizes.size(), buffer + 1);
+    program.sizes.resize(buffers);
+    program.written.resize(buffers);
+    program.sizes[buffer] = std::max(program.sizes[buffer], Size(end));
+    if (view == &Step::output) program.written[buffer] = true;
+    program.places.push_back({program.steps.size() - 1, view, buffer, offset});
+}
+
+PyObject* list(const Arguments& given, const char* name) {
+    require(PyList_Check(given.object(name)), name, "must be a list");
+    return given.object(name);
+}
+
+}  // namespace
+
+PyObject* py_compile(const Arguments& given) {
+    PyObject* steps = list(given, "steps");
+    auto program = std::make_unique<Program>();
+    for (Size i = 0; i < PyList_Size(steps); ++i) {
+        const Arguments step(PyList_GetItem(steps, i), "a step", program->constants);
+        program->steps.emplace_back();
+        read_view(step, "input", &Step::input, *program);
+        read_view(step, "output", &Step::output, *program);
+        if (step.has("other")) read_view(step, "other", &Step::other, *program);
+        if (step.has("keys")) read_view(step, "keys", &Step::keys, *program);
+        read_step(step, program->steps.back());
+    }
+    PyObject* capsule = PyCapsule_New(program.get(), kCapsule, [](PyObject* self) {
+        delete static_cast<Program*>(PyCapsule_GetPointer(self, kCapsule));
+    });
+    if (capsule) program.release();
+    return capsule;
+}
+
+PyObject* py_run(const Arguments& given) {
+    PyObject *capsule = given.object("program"), *buffers = list(given, "buffers");
+    require(PyCapsule_IsValid(capsule, kCapsule), "program", "must come from compile");
+    const Program& program = *static_cast<Program*>(PyCapsule_GetPointer(capsule, kCapsule));
+    require(PyList_Size(buffers) >= Size(program.sizes.size()), "buffers", "are too few");
+    HeldBuffers held;
+    std::vector<float*> starts(program.sizes.size());
+    for (std::size_t i = 0; i < starts.size(); ++i) {
+        if (!program.sizes[i]) continue;
+        const auto check = [&](const auto& array) {
+            require(array.shape[0] >= program.sizes[i], "buffers", "hold one that is too small");
+            return const_cast<float*>(array.data);
+        };
+        PyObject* buffer = PyList_GetItem(buffers, i);
+        starts[i] = program.written[i] ? check(held.hold<float>(buffer, "buffers", {kAny}))
+                                       : check(held.hold<const float>(buffer, "buffers", {kAny}));
+    }
+    std::vector<Step> steps = program.steps;
+    for (const Place& place : program.places) (steps[place.step].*place.view).data = starts[place.buffer] + place.offset;
+    const Size count = steps.size();
+    double* seconds = given.has("seconds") ? given.array<double>("seconds", {count}).data : nullptr;
+    return without_gil(given, [&](const Form& form, int threads) { return run_steps(form, steps.data(), count, seconds, threads); });
+}
+
+}  // namespace alsh

@@ -1,0 +1,210 @@
+#include "binding/steps.hpp"
+
+#include <algorithm>
+
+namespace alsh {
+namespace {
+
+constexpr double kLargestIndex = INT32_MAX;
+
+bool same_shape(const View& a, const View& b) {
+    return a.count == b.count && a.height == b.height && a.width == b.width && a.channels == b.channels;
+}
+
+// Outputs along one axis of an input that is padded already.
+Size outputs_along(Size inputs, Size size, Size stride, Size dilation) {
+    const Size spare = inputs - (size - 1) * dilation - 1;
+    return spare < 0 ? 0 : spare / stride + 1;
+}
+
+void check_pooling(const Window& w, Size height, Size width, const View& out, const char* name) {
+    require(w.dilation_y == 1 && w.dilation_x == 1 && w.pad_top < w.height && w.pad_left < w.width &&
+                (out.height - 1) * w.stride_y - w.pad_top < height && (out.width - 1) * w.stride_x - w.pad_left < width,
+            name, "must have no dilation, and cover an input at each output");
+}
+
+double taps(const Window& w) { return double(w.height) * w.width; }
+Size rounded_up(Size count, Size multiple) { return divide_up(count, multiple) * multiple; }
+
+const float* floats(const Arguments& given, const char* name, double count) {
+    require(count < 1e13, name, "is too large");
+    return given.array<const float>(name, {Size(count)}).data;
+}
+
+void read_activation(const Arguments& given, Step& s) {
+    static constexpr struct {
+        const char* name;
+        Curve curve;
+    } kCurves[] = {{"clamp", Curve::clamp}, {"leaky", Curve::leaky},         {"sigmoid", Curve::sigmoid},
+                   {"silu", Curve::silu},   {"hardswish", Curve::hardswish}, {"hardsigmoid", Curve::hardsigmoid},
+                   {"gelu", Curve::gelu}};
+    const Arguments activation = given.group("activation");
+    s.activation.curve = activation.one_of("curve", kCurves).curve;
+    s.activation.low = activation.real("low"), s.activation.high = activation.real("high");
+}
+
+void read_weights(const Arguments& given, Step& s, double weights, double biases) {
+    s.weights = floats(given, "weights", weights), s.bias = floats(given, "bias", biases);
+    read_activation(given, s);
+}
+
+void read_panel(const Arguments& given, Step& s) {
+    s.panel = given.integer("panel", 1, 1024);
+    require(s.panel % kWidestVector == 0, "panel", "must be a multiple of 16");
+}
+
+// Whether the step pools its own output.
+bool read_pool(const Arguments& given, Step& s) {
+    if (!given.has("pool")) return false;
+    require(!s.other.count, "other", "cannot be added by a step that pools");
+    s.pool = given.window("pool");
+    return true;
+}
+
+void keeps_channels(const Step& s) {
+    require(s.input.channels == s.output.channels, "output", "must have the input's channels");
+}
+
+void read_direct(const Arguments& given, Step& s) {
+    const View &x = s.input, &out = s.output;
+    const Window& w = s.window = given.window("window");
+    read_panel(given, s);
+    s.groups = given.integer("groups", 1, INT32_MAX);
+    require(x.channels % s.groups == 0 && out.channels % s.groups == 0, "groups", "must divide the channels");
+    const Size height = outputs_along(x.height, w.height, w.stride_y, w.dilation_y);
+    const Size width = outputs_along(x.width, w.width, w.stride_x, w.dilation_x);
+    require(w.pad_top + w.pad_left == 0 && height * width > 0, "window", "must lie within a padded input");
+    if (read_pool(given, s)) check_pooling(s.pool, height, width, out, "pool");
+    else require(out.height <= height && out.width <= width, "output", "reaches beyond the input");
+    const double filters = s.groups * rounded_up(out.channels / s.groups, s.panel);
+    read_weights(given, s, filters * taps(w) * (x.channels / s.groups), filters);
+}
+
+void read_sparse(const Arguments& given, Step& s) {
+    read_sweep(given, s);
+    const double filters = rounded_up(s.output.channels, s.panel);
+    read_weights(given, s, filters * taps(s.window) * rounded_up(s.input.channels, s.block), filters);
+}
+
+void read_winograd(const Arguments& given, Step& s) {
+    const Window& w = s.window = given.window("window");
+    read_panel(given, s);
+    s.tile = given.integer("tile", 4, 8);
+    const bool exists = w.height == 3 ? s.tile % 2 == 0 : w.height == 4 ? s.tile == 8 : w.height == 5 && (s.tile == 6 || s.tile == 8);
+    require(exists, "tile", "is no Winograd tile for this window");
+    require(w.height == w.width && w.stride_y * w.stride_x == 1 && w.dilation_y * w.dilation_x == 1, "window",
+            "must be square, with stride and dilation 1");
+    const double filters = rounded_up(s.output.channels, s.panel);
+    read_weights(given, s, filters * s.tile * s.tile * s.input.channels, filters);
+    const Window& p = s.pool;
+    require(!read_pool(given, s) || (w.height % 2 && p.height == 2 && p.width == 2 && p.stride_y == 2 && p.stride_x == 2 &&
+                                     p.pad_top + p.pad_left == 0 && s.activation.curve == Curve::clamp),
+            "pool", "must be 2x2 and follow a clamp");
+}
+
+void read_patch(const Arguments& given, Step& s) {
+    const View &keys = s.keys, &out = s.output;
+    const Window& w = s.window = given.window("window");
+    s.block = given.integer("block", 1, kLargestSetting);
+    require(s.block % (2 * kWidestVector) == 0, "block", "must be a multiple of 32");
+    require(w.dilation_x == 1, "window", "must have no dilation across");
+    const double height = double(out.height) * w.stride_y + w.height * w.dilation_y;
+    require(height * (double(out.width) * w.stride_x + w.width) * s.block < kLargestIndex, "input", "is too large to list");
+    Tables& t = s.tables;
+    t.shared = given.integer("shared", 1, kLargestSetting);
+    require(keys.count == out.count && keys.channel_stride == 1 && keys.height == divide_up(out.height, t.shared) &&
+                keys.width == divide_up(out.width, t.shared),
+            "keys", "must hold one for each patch, or each group that shares one");
+    const Size filters = rounded_up(out.channels, kWidestVector);
+    const auto scores = given.array<const std::int16_t>("scores", {keys.channels, kAny, filters});
+    t.scores = scores.data, t.buckets = scores.shape[1];
+    t.edges = given.array<const float>("edges", {t.buckets - 1, keys.channels}).data;
+    require(t.buckets >= 2 && double(keys.channels + kWidestVector) * t.buckets * filters < kLargestIndex, "scores",
+            "has a size out of range");
+    read_weights(given, s, out.channels * taps(w) * rounded_up(s.input.channels, s.block), filters);
+}
+
+void read_depthwise(const Arguments& given, Step& s) {
+    keeps_channels(s);
+    s.window = given.window("window");
+    const double filters = rounded_up(s.output.channels, kWidestVector);
+    read_weights(given, s, filters * taps(s.window), filters);
+}
+
+void read_mean_pool(const Arguments& given, Step& s) {
+    read_max_pool(given, s);
+    s.counts_padding = given.flag("counts_padding");
+}
+
+void read_adaptive_pool(const Arguments&, Step& s) { keeps_channels(s); }
+
+void read_map(const Arguments& given, Step& s) {
+    require(same_shape(s.input, s.output), "output", "must be like the input");
+    if (given.has("scale")) s.scale = floats(given, "scale", s.output.channels), s.shift = floats(given, "shift", s.output.channels);
+    s.multiplies = given.flag("multiplies");
+    read_activation(given, s);
+}
+
+void read_copy(const Arguments& given, Step& s) {
+    s.window.pad_top = given.integer("pad_top", 0, kLargestSetting);
+    s.window.pad_left = given.integer("pad_left", 0, kLargestSetting);
+    if (!given.has("index")) return keeps_channels(s);
+    s.index = given.array<const std::int64_t>("index", {s.output.channels}).data;
+    for (Size c = 0; c < s.output.channels; ++c)
+        require(s.index[c] >= -1 && s.index[c] < s.input.channels, "index", "is out of range");
+}
+
+enum class Other { refused, taken };
+
+constexpr struct {
+    const char* name;
+    Kind kind;
+    void (*read)(const Arguments&, Step&);
+    Other other;
+} kKinds[] = {
+    {"direct", Kind::direct, read_direct, Other::taken},
+    {"sparse", Kind::sparse, read_sparse, Other::taken},
+    {"paired", Kind::paired, read_sparse, Other::taken},
+    {"winograd", Kind::winograd, read_winograd, Other::taken},
+    {"patch", Kind::patch, read_patch, Other::refused},
+    {"depthwise", Kind::depthwise, read_depthwise, Other::refused},
+    {"max_pool", Kind::max_pool, read_max_pool, Other::refused},
+    {"mean_pool", Kind::mean_pool, read_mean_pool, Other::refused},
+    {"adaptive_pool", Kind::adaptive_pool, read_adaptive_pool, Other::refused},
+    {"map", Kind::map, read_map, Other::taken},
+    {"copy", Kind::copy, read_copy, Other::refused},
+};
+
+}  // namespace
+
+void read_step(const Arguments& given, Step& s) {
+    const auto& record = given.one_of("kind", kKinds);
+    s.kind = record.kind;
+    require(s.input.count > 0 && s.input.count == s.output.count, "output", "must hold as many images as the input");
+    require(s.kind == Kind::copy || (s.input.channel_stride == 1 && s.output.channel_stride == 1), "input", "must be channels-last");
+    if (s.other.count) {
+        require(record.other == Other::taken, "other", "is not for this step");
+        require(same_shape(s.other, s.output) && s.other.channel_stride == 1, "other", "must be like the output");
+    }
+    record.read(given, s);
+}
+
+void read_max_pool(const Arguments& given, Step& s) {
+    keeps_channels(s);
+    s.window = given.window("window");
+    check_pooling(s.window, s.input.height, s.input.width, s.output, "window");
+}
+
+void read_sweep(const Arguments& given, Step& s) {
+    const Window& w = s.window = given.window("window");
+    read_panel(given, s);
+    s.block = given.integer("block", 1, kLargestSetting);
+    require(w.dilation_x == 1, "window", "must have no dilation across");
+    const double reach = s.input.width + double(s.output.width) * w.stride_x + w.pad_left + kWidestVector;
+    const double rows = std::min(std::max<Size>(1, 2048 / s.output.width), s.output.count * s.output.height) *
+                        double(std::max(2 * w.stride_y, w.height * w.dilation_y));
+    require(reach * s.block * s.panel < kLargestIndex && (rows + 1) * s.input.width * s.input.channels < kLargestIndex,
+            "input", "is too wide to list");
+}
+
+}  // namespace alsh

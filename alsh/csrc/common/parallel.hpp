@@ -1,0 +1,49 @@
+// Threads, borrowed from the OpenMP runtime that PyTorch has loaded. A compiler's own runtime may be
+// another one, and two pools of spinning threads slow each other down.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <new>
+#include <stdexcept>
+
+#include "common/types.hpp"
+
+namespace alsh {
+
+// GCC's entry points, which LLVM's and Intel's runtimes have too. Without them there is one thread.
+struct OpenMp {
+    void (*parallel)(void (*)(void*), void*, unsigned threads, unsigned flags) = nullptr;
+    void (*barrier)() = nullptr;
+    int (*thread)() = nullptr;
+    int (*threads)() = nullptr;
+};
+inline OpenMp openmp;
+
+// Calls work(thread, threads) on each thread of a team, which may be smaller than asked. It must not throw.
+template <class Work>
+void on_each_thread(int threads, const Work& work) {
+    if (threads == 1 || !openmp.parallel) return work(0, 1);
+    const auto start = [](void* shared) { (*static_cast<Work*>(shared))(openmp.thread(), openmp.threads()); };
+    openmp.parallel(start, const_cast<Work*>(&work), threads, 0);
+}
+
+// Calls work(begin, end) on one even share of [0, count) per thread. False if memory ran out.
+template <class Work>
+bool in_parallel(Size count, int threads, const Work& work) {
+    std::atomic<bool> done{true};
+    // All threads or one: a smaller team would make the runtime drop idle threads.
+    on_each_thread(count > 1 ? threads : 1, [&](Size thread, Size team) {
+        const Size shares = std::min(team, count);
+        try {
+            if (thread < shares) work(count * thread / shares, count * (thread + 1) / shares);
+        } catch (const std::bad_alloc&) {
+            done = false;
+        } catch (const std::length_error&) {
+            done = false;
+        }
+    });
+    return done;
+}
+
+}  // namespace alsh

@@ -1,0 +1,49 @@
+// Every kernel, for the vector width W and the register counts that the including file has set.
+// Each group of includes uses the ones above it.
+
+#include "common/vectors.hpp"
+
+#include "common/lanes.hpp"
+#include "common/winograd_matrices.hpp"
+
+#include "dynamic/product.hpp"
+#include "static/activation.hpp"
+#include "static/panel_product.hpp"
+#include "static/sharing.hpp"
+
+#include "static/pool.hpp"
+
+#include "dynamic/direct.hpp"
+#include "dynamic/winograd.hpp"
+#include "hashing/kernels.hpp"
+#include "static/channels.hpp"
+#include "static/direct.hpp"
+#include "static/patch.hpp"
+#include "static/sparse.hpp"
+#include "static/winograd.hpp"
+#include "training/transform.hpp"
+
+void run_step(const Step& step, const Share& share) {
+    switch (step.kind) {
+        case Kind::direct: return direct_step(step, share);
+        case Kind::sparse: return sparse_step<1>(step, share);
+        case Kind::paired: return sparse_step<2>(step, share);
+        case Kind::patch: return patch_step(step, share);
+        case Kind::winograd: return winograd_step(step, share);
+        case Kind::depthwise: return depthwise_step(step, share);
+        case Kind::max_pool: return max_pool_step(step, share);
+        case Kind::mean_pool:
+        case Kind::adaptive_pool: return mean_pool_step(step, share);
+        case Kind::map: return map_step(step, share);
+        case Kind::copy: return copy_step(step, share);
+    }
+}
+
+constexpr Form form_named(const char* name) {
+    Form form{};
+    form.name = name, form.width = W, form.block_vectors = kBlockVectors;
+    form.winograd = winograd, form.direct = direct, form.run_step = run_step;
+    form.add_rows = add_rows, form.project = project, form.hadamard = hadamard;
+    form.transform_tiles = transform_tiles;
+    return form;
+}

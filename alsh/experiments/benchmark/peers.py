@@ -1,0 +1,223 @@
+"""Other runtimes, in true fp32 or in int8 and with telemetry off, behind one calling convention."""
+
+import copy
+import io
+import logging
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from importlib.util import find_spec
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, fx, nn
+
+from alsh.experiments.benchmark.ncnn_export import write_ncnn
+from alsh.experiments.errors import UserError
+
+# A runner takes the same images in both layouts, and reads the one that it prefers.
+Inputs = tuple[Tensor, Tensor]  # contiguous, channels-last
+Runner = Callable[[Inputs], Any]
+
+_TOLERANCE = 1e-3  # bf16 or fp16 arithmetic would exceed it
+_NEEDS = {
+    "onnxruntime": ("onnxruntime", "onnxscript"),
+    "onnxruntime-int8": ("onnxruntime", "onnxscript"),
+    "openvino": ("openvino", "onnxscript"),
+    "openvino-int8": ("openvino", "onnxscript", "nncf"),
+    "ncnn": ("ncnn",),
+}
+
+
+def installed(peers: list[str]) -> list[str]:
+    """Those that can run here. It says which cannot."""
+    found = [p for p in peers if all(find_spec(package) for package in _NEEDS.get(p, ()))]
+    if absent := [peer for peer in peers if peer not in found]:
+        print(f"Not run: {', '.join(absent)}. `make install-peers` installs the `peers` extra.")
+    return found
+
+
+def checked_errors(
+    runners: dict[str, Runner], model: nn.Module, inputs: list[Inputs]
+) -> dict[str, float]:
+    """The largest difference from `model`, as a share of its output's scale."""
+    wanted = torch.cat([model(x) for _, x in inputs])
+    errors = {}
+    for name, runner in runners.items():
+        out = torch.cat([torch.as_tensor(runner(x)).clone() for x in inputs]).view_as(wanted)
+        errors[name] = float(f"{(out - wanted).abs().max() / wanted.abs().max():.2g}")
+        if not errors[name] < (0.5 if name.endswith("int8") else _TOLERANCE):
+            raise UserError(f"{name} differs from PyTorch by {errors[name]} of the output's scale")
+    return errors
+
+
+class Peers:
+    """Builds runners for one model, exporting it at most once for each format and batch size."""
+
+    def __init__(
+        self, model: nn.Module, calibration: Tensor | None = None, kept_in: Path | None = None
+    ) -> None:
+        """The int8 modes need `calibration` images. Exports `kept_in` a folder are used again."""
+        self.model, self.calibration = model, calibration
+        self._folder = tempfile.TemporaryDirectory()
+        self._exports = kept_in or Path(self._folder.name)
+
+    def build(self, peer: str, example: Tensor, threads: int) -> Runner:
+        return getattr(self, "_" + peer.replace(".", "_").replace("-", "_"))(example, threads)
+
+    def _pytorch(self, example: Tensor, threads: int) -> Runner:
+        model = copy.deepcopy(self.model)
+        return lambda x: model(x[1])
+
+    def _torch_compile(self, example: Tensor, threads: int) -> Runner:
+        # A fresh graph module has code of its own, so no compile-cache limit falls back to eager.
+        model = fx.symbolic_trace(copy.deepcopy(self.model))
+        compiled = torch.compile(model, dynamic=False, fullgraph=True, options={"freezing": True})
+        with torch.no_grad(), torch._inductor.config.patch(freezing=True):
+            compiled(example.contiguous(memory_format=torch.channels_last))
+        return lambda x: compiled(x[1])
+
+    def _onnxruntime(self, example: Tensor, threads: int, path: str | None = None) -> Runner:
+        onnxruntime = _onnxruntime()
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
+        options.add_session_config_entry("session.force_spinning_stop", "1")  # between runs only
+        session = onnxruntime.InferenceSession(
+            path or self._onnx(example), options, ["CPUExecutionProvider"]
+        )
+        return lambda x: session.run(None, {"x": x[0].numpy()})[0]
+
+    def _onnxruntime_int8(self, example: Tensor, threads: int) -> Runner:
+        """Static quantisation as its guide advises: QDQ, by channel, and 7-bit weights without VNNI."""
+        _onnxruntime()
+        from onnxruntime import quantization
+
+        narrow = not torch.cpu._is_vnni_supported()
+
+        def write(path: Path) -> None:
+            feeds = ({"x": x} for x in self._calibration_arrays(example))
+            prepared = path.with_name("prepared.onnx")
+            quantization.quant_pre_process(self._onnx(example), prepared, skip_symbolic_shape=True)
+            quantization.quantize_static(
+                prepared,
+                path,
+                SimpleNamespace(get_next=lambda: next(feeds, None)),
+                per_channel=True,
+                reduce_range=narrow,
+                activation_type=quantization.QuantType.QUInt8,
+            )
+            prepared.unlink()
+
+        path = self._exported(f"int{8 - narrow}-{len(example)}.onnx", write)
+        return self._onnxruntime(example, threads, path)
+
+    def _openvino_int8(self, example: Tensor, threads: int) -> Runner:
+        """NNCF's post-training quantisation, with its defaults."""
+        openvino = _openvino()
+
+        def write(path: Path) -> None:
+            import nncf
+
+            nncf.set_log_level(logging.ERROR)
+            model, arrays = (
+                openvino.Core().read_model(self._onnx(example)),
+                self._calibration_arrays(example),
+            )
+            with redirect_stdout(io.StringIO()):
+                quantised = nncf.quantize(model, nncf.Dataset(arrays), subset_size=len(arrays))
+            openvino.save_model(quantised, path, compress_to_fp16=False)
+
+        return self._openvino(example, threads, self._exported(f"int8-{len(example)}.xml", write))
+
+    def _calibration_arrays(self, example: Tensor) -> list[Any]:
+        assert self.calibration is not None
+        return [x.contiguous().numpy() for x in self.calibration.split(len(example))]
+
+    def _openvino(self, example: Tensor, threads: int, path: str | None = None) -> Runner:
+        config = {
+            "INFERENCE_NUM_THREADS": threads,
+            "INFERENCE_PRECISION_HINT": "f32",  # it would pick bf16 where the CPU has it
+            "PERFORMANCE_HINT": "LATENCY",
+            "ENABLE_CPU_PINNING": False,
+        }
+        request = (
+            _openvino()
+            .Core()
+            .compile_model(path or self._onnx(example), "CPU", config)
+            .create_infer_request()
+        )
+        return lambda x: request.infer([x[0].numpy()], share_inputs=True)[0]
+
+    def _ncnn(self, example: Tensor, threads: int) -> Runner:
+        import ncnn
+
+        net = ncnn.Net()
+        for option in (
+            "bf16_packed",
+            "bf16_storage",
+            "fp16_arithmetic",
+            "fp16_packed",
+            "fp16_storage",
+            "vulkan_compute",
+        ):
+            setattr(net.opt, f"use_{option}", False)
+        net.opt.num_threads = threads
+        param, weights, output = write_ncnn(self.model, example[:1], Path(self._folder.name))
+        if net.load_param(str(param)) or net.load_model(str(weights)):
+            raise RuntimeError("ncnn could not load the exported model")
+
+        def one(image: Tensor) -> Any:  # ncnn has no batch dimension
+            with net.create_extractor() as extractor:
+                extractor.input("x", ncnn.Mat(image.numpy()).clone())
+                return np.array(extractor.extract(output)[1])
+
+        return lambda x: np.stack([one(image) for image in x[0]])
+
+    def _onnx(self, example: Tensor) -> str:
+        def write(path: Path) -> None:
+            logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+            model = copy.deepcopy(self.model).to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                torch.onnx.export(
+                    model,
+                    (example.contiguous(),),
+                    path,
+                    input_names=["x"],
+                    external_data=False,
+                    verbose=False,
+                )
+
+        return self._exported(f"{len(example)}.onnx", write)
+
+    def _exported(self, name: str, write: Callable[[Path], None]) -> str:
+        """An export may be several files, so its folder gets its name only once they all exist."""
+        folder = self._exports / name
+        if not folder.exists():
+            self._exports.mkdir(parents=True, exist_ok=True)
+            partial = Path(tempfile.mkdtemp(".partial", dir=self._exports))
+            write(partial / name)
+            partial.rename(folder)
+        return str(folder / name)
+
+
+def _onnxruntime() -> Any:
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # read at import
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    return onnxruntime
+
+
+def _openvino() -> Any:
+    # OpenVINO and NNCF send events, unless their telemetry package cannot be imported.
+    sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]
+    import openvino
+
+    return openvino

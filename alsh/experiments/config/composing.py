@@ -1,0 +1,102 @@
+"""Composing a config from its files and a user's overrides, with Hydra."""
+
+import copy
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+# Hydra's public calls take no second config folder. pyproject.toml holds it to one minor version.
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import JobRuntime, setup_globals
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+GROUPS = ("model", "data", "selector", "schedule", "profile", "experiment")
+COMPOSITION_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where configs come from: Hydra's --config-name, --config-path and --config-dir."""
+
+    name: str = "config"
+    path: Path | None = None  # is searched before the built-in files
+    extra: Path | None = None  # after them
+
+    def search_path(self) -> ConfigSearchPath:
+        version.setbase(None)
+        found = create_config_search_path(f"file://{self.path}" if self.path else "pkg://alsh.conf")
+        last = SearchPathQuery(provider="schema")
+        if self.path:
+            found.prepend("alsh", "pkg://alsh.conf", last)
+        if self.extra:
+            found.prepend("command-line", f"file://{self.extra}", last)
+        return found
+
+    def stamp(self) -> tuple[int, ...]:
+        """Changes when one of the user's files does."""
+        folders = [folder for folder in (self.path, self.extra) if folder]
+        files = (f for folder in folders for at in ("", "*/") for f in folder.glob(f"{at}*.yaml"))
+        return tuple(file.lstat().st_mtime_ns for file in files)
+
+
+BUILT_IN = Source()
+
+
+def choices(group: str, source: Source = BUILT_IN) -> list[str]:
+    return ConfigLoaderImpl(source.search_path()).get_group_options(group)
+
+
+def keys_by_option(group: str, source: Source = BUILT_IN) -> dict[str, list[str]]:
+    files = ConfigLoaderImpl(source.search_path()).repository
+    loaded = {option: files.load_config(f"{group}/{option}") for option in choices(group, source)}
+    return {option: [str(key) for key in file.config] for option, file in loaded.items() if file}
+
+
+def options_with(key: str, source: Source = BUILT_IN) -> list[str]:
+    """The options of a group whose files set `key`, such as the selectors that have selector.keep."""
+    group, name, *_ = [*key.split("."), ""]
+    return [option for option, keys in keys_by_option(group, source).items() if name in keys]
+
+
+def by_key(overrides: Iterable[str]) -> dict[str, str]:
+    """Each override's value as written. The last one for a key wins."""
+    return dict(override.partition("=")[::2] for override in overrides)
+
+
+def is_for_hydra(override: str) -> bool:
+    return override.lstrip("+~").startswith(("hydra.", "hydra/"))
+
+
+def quoted(text: object) -> str:
+    """`text` as one value in Hydra's override grammar, whatever characters it holds."""
+    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), str(text))
+    return "'" + escaped.replace("${", "\\${") + "'"
+
+
+def compose(overrides: Sequence[str], source: Source = BUILT_IN) -> DictConfig:
+    """Unchecked, with the `hydra` node. Studies compose hundreds, so merged files are kept."""
+    values = [o for o in overrides if re.match(r"[+~]*\w+\.[^=@]+(=|$)", o) and not is_for_hydra(o)]
+    files = tuple(override for override in overrides if override not in values)
+    cfg = copy.deepcopy(_merged(files, source, source.stamp()))
+    parsed = OverridesParser.create().parse_overrides(values)
+    ConfigLoaderImpl.validate_sweep_overrides_legal(parsed, RunMode.RUN, from_shell=True)
+    ConfigLoaderImpl._apply_overrides_to_config(parsed, cfg)
+    return cfg
+
+
+@lru_cache(maxsize=256)
+def _merged(overrides: tuple[str, ...], source: Source, _stamp: object) -> DictConfig:
+    setup_globals()
+    JobRuntime().set("name", "alsh")
+    loader = ConfigLoaderImpl(source.search_path())
+    return loader.load_configuration(source.name, list(overrides), RunMode.RUN)

@@ -1,0 +1,1 @@
+"""Starting commands as Hydra applications: single jobs, sweeps and searches."""

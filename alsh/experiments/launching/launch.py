@@ -1,0 +1,110 @@
+"""Runs a command as a Hydra application: as one job, or as many through a launcher."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import chdir, contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf, read_write
+
+from alsh.experiments.config.composing import Source, compose, quoted
+from alsh.experiments.errors import UserError
+from alsh.experiments.launching.application import hydra_app
+from alsh.experiments.launching.sweep_options import check_each_value, outline, sweep_options
+from alsh.experiments.settings import plain
+from alsh.experiments.storage import fingerprint
+
+Task = Callable[[list[str]], Any]  # takes one job's overrides
+
+
+@contextmanager
+def hydra_settings(overrides: Sequence[str], source: Source) -> Iterator[DictConfig]:
+    """The `hydra` node. Meanwhile ${hydra:...} resolves, as it will inside a job."""
+    cfg = outline(overrides, source)
+    with read_write(cfg.hydra):
+        cfg.hydra.runtime.output_dir = str(Path.cwd())
+    outer = HydraConfig.instance().cfg
+    HydraConfig.instance().set_config(cfg)
+    try:
+        yield cfg.hydra
+    finally:
+        HydraConfig.instance().cfg = outer
+
+
+def run_once(task: Task, overrides: list[str], source: Source) -> None:
+    """Runs have folders of their own, so Hydra makes one only if its job settings are changed."""
+    with hydra_settings(overrides, source) as hydra:
+        if not (hydra.job.chdir or hydra.job.env_set or hydra.callbacks or _moved(hydra, "run")):
+            task(overrides)
+            return
+    with hydra_app(source) as app:
+        app.run(source.name, as_job(task), overrides)
+
+
+@dataclass(frozen=True)
+class Multirun:
+    """Every combination of the overrides' values, checked before any of them runs."""
+
+    overrides: list[str]
+    source: Source
+    swept: list[str]  # the keys that have several values
+    first: DictConfig
+    folder: Path
+
+    @classmethod
+    def checked(cls, overrides: Sequence[str], source: Source) -> "Multirun":
+        with hydra_settings(overrides, source) as hydra:
+            params = hydra.sweeper.get("params")  # a config file may hold the sweep
+            in_file = [f"{key}={value}" for key, value in (plain(params) if params else {}).items()]
+            options = sweep_options([*in_file, *overrides], source)
+            first = check_each_value(options, source)
+            folder = sweep_folder(hydra, first, "sweep")
+        swept = [key for key, values in options.items() if len(values) > 1]
+        return cls([*overrides, f"hydra.sweep.dir={quoted(folder)}"], source, swept, first, folder)
+
+    def run(self, task: Task) -> None:
+        with hydra_app(self.source) as app, launcher_errors():
+            app.multirun(self.source.name, as_job(task), self.overrides)
+
+
+def sweep_folder(hydra: DictConfig, cfg: DictConfig, kind: str) -> Path:
+    if _moved(hydra, "sweep"):
+        return Path(hydra.sweep.dir).absolute()
+    now = datetime.now()
+    name = f"{kind}-{now:%Y%m%d-%H%M%S}-{fingerprint([os.getpid(), str(now)])[:4]}"
+    return Path(cfg.paths.runs).absolute() / name
+
+
+def _moved(hydra: DictConfig, kind: str) -> bool:
+    """Whether the user has chosen the folder of a `run` or a `sweep`."""
+    ours, default = (OmegaConf.to_container(node[kind]) for node in (hydra, compose([]).hydra))
+    return ours["dir"] != default["dir"]  # type: ignore[call-overload,index]
+
+
+def as_job(task: Task) -> Callable[[DictConfig], Any]:
+    return partial(_job, task, Path.cwd())
+
+
+def _job(task: Task, started_in: Path, _: DictConfig) -> Any:
+    given = HydraConfig.get().overrides
+    search_path = [override for override in given.hydra if "hydra.searchpath=" in override]
+    # Under hydra.job.chdir too, paths mean what the user typed. Making them absolute instead
+    # would rename runs, whose settings include model.weights.
+    with chdir(started_in):
+        return task([*given.task, *search_path])
+
+
+@contextmanager
+def launcher_errors() -> Iterator[None]:
+    """submitit's: a job that was killed or ran out of requeues, or a machine with no Slurm."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not type(error).__module__.startswith("submitit") and "srun" not in str(error):
+            raise
+        raise UserError(f"the launcher failed: {error}") from error

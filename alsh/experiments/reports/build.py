@@ -1,0 +1,113 @@
+"""Rebuilds tables and figures from raw records, with no training."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypedDict
+
+from alsh.experiments.catalog import REPORTS, THESIS
+from alsh.experiments.config.composing import BUILT_IN, Source, choices
+from alsh.experiments.config.loading import load_config
+from alsh.experiments.errors import UserError
+from alsh.experiments.reports.index import HEADER, MARK, Row, profile_section
+from alsh.experiments.reports.output import Output
+from alsh.experiments.reports.tables import Table
+from alsh.experiments.storage import read_record, write_text
+
+
+class Context(TypedDict):
+    """How a record was made."""
+
+    profile: str
+    differences: str
+    hardware: str
+    versions: dict[str, str]
+    seed: int
+    command: str
+
+
+def record_path(results: Path, study: str) -> Path:
+    return results / "records" / f"{study}.json"
+
+
+def report_study(
+    results: Path, study: str, into: Path | None = None, draw: bool = True
+) -> list[Table]:
+    return _reported(results, study, into or results, draw).tables
+
+
+def _reported(results: Path, study: str, into: Path | None, draw: bool) -> Output:
+    record = read_record(record_path(results, study))
+    out = Output(into, _context_lines(record["context"], study), draw)
+    REPORTS[study].load().report(record, out)
+    return out
+
+
+def report_all(
+    results: Path, profile: str, into: Path | None = None, draw: bool = True
+) -> list[str]:
+    """Returns the studies that have records. A thesis table without one is marked as not run."""
+    done = [study for study in REPORTS if record_path(results, study).exists()]
+    for study in done:
+        report_study(results, study, into, draw)
+    for study in THESIS:
+        if study not in done:
+            _not_run(study, profile, into or results)
+    return done
+
+
+def _not_run(study: str, profile: str, into: Path | None) -> Output:
+    command = f"Profile {profile}. To measure it: alsh reproduce {study} profile={profile}"
+    out = Output(into, [command])
+    for name in THESIS[study][:1]:
+        if name.startswith("table-"):
+            out.table(Table.not_run(name), "Not run; it shows the published values.")
+    return out
+
+
+def results_index(root: Path, source: Source = BUILT_IN) -> str:
+    """README.md for the folder that holds each profile's results."""
+    profiles = [name for name in choices("profile", source) if (root / name).is_dir()]
+    sections = []
+    for profile in [name for name in profiles if name != "quick"] or profiles:  # git ignores quick
+        rows = []
+        for study in REPORTS.values():
+            if (path := record_path(root / profile, study.name)).exists():
+                out = _reported(root / profile, study.name, None, False)
+                rows.append(Row(study, out.shown, read_record(path)["context"]["command"]))
+            elif study.name in THESIS:
+                shown = _not_run(study.name, profile, None).shown
+                shown = [item for item in shown if (root / profile / item.file).exists()]
+                rows.append(Row(study, shown, f"alsh reproduce {study.name} profile={profile}"))
+        differences = load_config([f"profile={profile}"], source).profile.differences
+        sections.append(profile_section(profile, differences, rows))
+    return "\n".join([HEADER, *sections])
+
+
+def report_profiles(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
+    """The profile or folder that the overrides name, or else every profile that has results."""
+    configs = [load_config(overrides, source)]
+    if not overrides and source.name == BUILT_IN.name:
+        configs = [load_config([f"profile={name}"], source) for name in choices("profile", source)]
+        configs = [cfg for cfg in configs if Path(cfg.paths.results).is_dir()]
+    if not configs:
+        raise UserError("there are no results here yet; make some with `alsh reproduce`")
+    for cfg in configs:
+        done = report_all(Path(cfg.paths.results), cfg.profile.name)
+        print(f"{cfg.paths.results}: {', '.join(done) or 'no records, so every cell says not run'}")
+    folders = {Path(cfg.paths.results): cfg.profile.name for cfg in configs}
+    for root in {folder.parent for folder, profile in folders.items() if folder.name == profile}:
+        index = root / "README.md"
+        if index.exists() and MARK.encode() not in index.read_bytes():
+            print(f"{index} is not a generated index, and is left as it is")
+        else:
+            write_text(index, results_index(root, source))
+
+
+def _context_lines(context: Context, study: str) -> list[str]:
+    versions = ", ".join(f"{name} {number}" for name, number in context["versions"].items())
+    differences = f" {context['differences']}" if study in THESIS else ""
+    return [
+        f"Profile {context['profile']}.{differences}",
+        f"Hardware: {context['hardware']}. Versions: {versions}.",
+        f"Seed {context['seed']}; repeated trials count up from it. Command: {context['command']}",
+    ]

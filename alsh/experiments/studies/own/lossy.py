@@ -1,0 +1,103 @@
+"""The lossy forms of a pretrained network that the `accelerate` study compares."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypedDict
+
+from torch import Tensor, nn
+
+from alsh.acceleration.accelerate import finish, prepare
+from alsh.acceleration.costs import HASHINGS, hashed_times
+from alsh.acceleration.report import Report
+from alsh.acceleration.search import Search
+from alsh.experiments.studies.common.pruning import prune_physically
+from alsh.inference.optimized import Optimized
+from alsh.nn.selectors import Fixed, Patch, Selector
+
+EXACT, FIXED, HASHED, FORCED = "exact", "fixed", "fixed and hashed", "hashing forced"
+EVEN_FIXED, EVEN_HASHED = "even fixed", "even hashed"
+
+
+class EvenHashing(TypedDict):
+    fixed: float
+    keep: float
+    shared: int
+
+
+@dataclass(frozen=True)
+class Form:
+    kind: str
+    setting: str
+    fast: Optimized
+
+
+class LossyForms:
+    """One analysis of the network serves them all."""
+
+    def __init__(self, model: nn.Module, images: Iterator[Tensor], seed: int) -> None:
+        self.model = model
+        self.search = prepare(model, images, None, True, True, seed)
+
+    def accelerated(self, agreements: list[float]) -> list[Form]:
+        """Where `accelerate` hashes a layer, the same call without hashing is its control."""
+        forms, control = [Form(EXACT, "", self.search.exact)], None
+        for agreement in agreements:
+            fast = finish(self.search, self.model, agreement)
+            if any(layer.choice == "hashed" for layer in _report(fast).layers):
+                forms.append(Form(HASHED, str(agreement), fast))
+                control = control or _without_hashing(self.search)
+                fast = finish(control, self.model, agreement)
+            forms.append(Form(FIXED, str(agreement), fast))
+        return forms
+
+    def prepare_hashing(self, names: list[str]) -> None:
+        self.search.fitting.observe(self.search.changeable, weighed=names)
+
+    def forced(self, base: Form, keep: float) -> Form:
+        """`base` with tables on the fifth of its layers in which they cost the least time."""
+        search, shares = self.search, kept_shares(base.fast)
+        times = hashed_times(search.exact, search.singles[0], search.changeable)
+        names = sorted(search.changeable, key=lambda name: times.get((name, HASHINGS[0]), 1e9))
+        names = names[: max(1, len(names) // 5)]
+        self.prepare_hashing(names)
+        selectors: dict[str, Selector] = {n: Fixed(keep=share) for n, share in shares.items()}
+        selectors |= {name: Patch(keep=keep, fixed=shares.get(name, 1.0)) for name in names}
+        return Form(FORCED, base.setting, search.build(selectors)[1])
+
+    def even(self, fixed: list[float], hashed: list[EvenHashing]) -> Iterator[Form]:
+        first, *others = names = self.search.changeable
+        self.prepare_hashing(others)
+        for share in fixed:
+            fast = self.search.build({name: Fixed(keep=share) for name in names})[1]
+            yield Form(EVEN_FIXED, str(share), fast)
+        for own in hashed:
+            selectors: dict[str, Selector] = {name: Patch(**own) for name in others}
+            fast = self.search.build({first: Fixed(keep=own["fixed"])} | selectors)[1]
+            setting = f"{own['fixed']}, keep {own['keep']}" + f", shared {own['shared']}" * (
+                own["shared"] > 1
+            )
+            yield Form(EVEN_HASHED, setting, fast)
+
+
+def kept_shares(fast: Optimized) -> dict[str, float]:
+    layers = _report(fast).layers
+    return {row.name: row.kept / row.filters for row in layers if row.kept < row.filters}
+
+
+def torch_pruned(model: nn.Module, example: Tensor, shares: Mapping[str, float]) -> nn.Module:
+    pruned = copy.deepcopy(model).requires_grad_()
+    prune_physically(pruned, example, shares)
+    return pruned.requires_grad_(False).eval()
+
+
+def _report(fast: Optimized) -> Report:
+    assert fast.report is not None
+    return fast.report
+
+
+def _without_hashing(search: Search) -> Search:
+    control = copy.copy(search)
+    control.hashing = False
+    del control.plans
+    return control

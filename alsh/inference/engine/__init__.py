@@ -1,1 +1,0 @@
-"""Whole stretches of a model as native programs: one layout, fused steps, measured kernels."""

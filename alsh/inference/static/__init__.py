@@ -1,0 +1,1 @@
+"""Layers whose filters are known beforehand, compiled into native programs."""

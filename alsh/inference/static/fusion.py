@@ -1,0 +1,45 @@
+"""Merges additions, scalings, activations and pools into the operation that feeds them."""
+
+from collections import Counter
+from collections.abc import Collection
+
+from alsh.inference.static.ops import IDENTITY, Concat, Conv, Map, Op, Pool
+
+
+def fuse(ops: list[Op], outputs: Collection[str]) -> list[Op]:
+    """Changes the operations. A merged one moves to its reader's place, where all inputs exist."""
+    readers = Counter([*outputs, *(name for op in ops for name in op.inputs)])
+    fused: dict[str, Op] = {}
+    for op in ops:
+        for name in reversed(op.inputs):
+            if name in fused and readers[name] == 1 and _absorb(fused[name], op):
+                fused[name].output = op.output
+                op = fused.pop(name)
+                break
+        fused[op.output] = op
+    return list(fused.values())
+
+
+def _absorb(first: Op, then: Op) -> bool:
+    if isinstance(first, Conv) and isinstance(then, Pool):
+        merges = then.kind == "max_pool" and first.pool is None and len(first.inputs) == 1
+        if merges:
+            first.pool = then.window
+        return merges
+    if not isinstance(first, (Conv, Map, Concat)) or not isinstance(then, Map):
+        return False
+    if first.activation != IDENTITY:
+        return False
+    pooled = isinstance(first, Conv) and first.pool is not None
+    if len(then.inputs) == 2:
+        if not isinstance(first, Conv) or then.multiplies or pooled or len(first.inputs) > 1:
+            return False
+        first.inputs += [name for name in then.inputs if name != first.output]
+    elif then.scale is not None:
+        if not isinstance(first, Concat) or first.scale is not None:
+            return False
+        first.scale, first.shift = then.scale, then.shift
+    elif pooled and then.activation.curve != "clamp":  # only a rising curve commutes with a maximum
+        return False
+    first.activation = then.activation
+    return True

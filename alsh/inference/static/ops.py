@@ -1,0 +1,260 @@
+"""The operations that a program can hold. Values are named, and each is written once."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from alsh.nn.selectors.patch import PatchTables
+
+Floats = NDArray[np.float32]
+
+
+class Shape(NamedTuple):
+    """A `flat` value is (images, channels) to PyTorch, and 1x1 here."""
+
+    images: int
+    height: int
+    width: int
+    channels: int
+    flat: bool = False
+
+    @classmethod
+    def of(cls, size: tuple[int, ...]) -> "Shape":
+        if len(size) == 2:
+            return cls(size[0], 1, 1, size[1], True)
+        if len(size) != 4:
+            raise ValueError(f"expected input of shape (N, C, H, W), not {tuple(size)}")
+        return cls(size[0], size[2], size[3], size[1])
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        return (self.images, self.channels, self.height, self.width)[: 2 if self.flat else 4]
+
+    @property
+    def pixels(self) -> int:
+        return self.images * self.height * self.width
+
+    @property
+    def per_image(self) -> int:
+        return self.height * self.width * self.channels
+
+
+class Activation(NamedTuple):
+    curve: str = "clamp"
+    low: float = -math.inf  # the slope, for "leaky"
+    high: float = math.inf
+
+    @property
+    def native(self) -> dict[str, Any]:
+        """As the C++ side reads it."""
+        return self._asdict()
+
+    @property
+    def keeps_zero(self) -> bool:
+        return self.low <= 0 <= self.high if self.curve == "clamp" else "sigmoid" not in self.curve
+
+
+IDENTITY, RELU = Activation(), Activation("clamp", 0.0)
+
+
+class Window(NamedTuple):
+    """Pairs are (down, across)."""
+
+    size: tuple[int, int] = (1, 1)
+    stride: tuple[int, int] = (1, 1)
+    dilation: tuple[int, int] = (1, 1)
+    before: tuple[int, int] = (0, 0)  # padding
+    after: tuple[int, int] = (0, 0)
+    ceil_mode: bool = False
+
+    @property
+    def native(self) -> dict[str, int]:
+        """As the C++ side reads it."""
+        named = {}
+        named["height"], named["width"] = self.size
+        named["stride_y"], named["stride_x"] = self.stride
+        named["dilation_y"], named["dilation_x"] = self.dilation
+        named["pad_top"], named["pad_left"] = self.before
+        return named
+
+    def over(self, x: Shape) -> Shape:
+        height, width = self._outputs(x.height, 0), self._outputs(x.width, 1)
+        if height < 1 or width < 1:
+            raise ValueError(
+                f"an input of {x.height}x{x.width} pixels is smaller than the {self.size} kernel"
+            )
+        return x._replace(height=height, width=width)
+
+    def span(self, axis: int) -> int:
+        return (self.size[axis] - 1) * self.dilation[axis] + 1
+
+    def _outputs(self, inputs: int, axis: int) -> int:
+        spare = inputs + self.before[axis] + self.after[axis] - self.span(axis)
+        stride = self.stride[axis]
+        if not self.ceil_mode:
+            return spare // stride + 1
+        last = -(-spare // stride)  # as in PyTorch, no window starts in the padding
+        return last + (last * stride < inputs + self.before[axis])
+
+
+@dataclass
+class Op:
+    inputs: list[str]
+    output: str
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        raise NotImplementedError
+
+
+@dataclass
+class Conv(Op):
+    """pool(activation(convolution + second input)). A linear layer is 1x1 on a flat value."""
+
+    name: str
+    weight: Tensor  # (filters, channels / groups, kh, kw); only its shape is kept after packing
+    bias: Tensor
+    window: Window = field(default_factory=Window)
+    groups: int = 1
+    linear: bool = False
+    activation: Activation = IDENTITY
+    pool: Window | None = None
+    selector: str | None = None  # the name of one that chose these filters
+    why_dense: str = "not converted"  # if none did
+    skipped: int = 0  # filters that it left out
+    narrowed: bool = False  # whether it reads only the channels that an earlier layer kept
+
+    @property
+    def channels(self) -> int:
+        return self.weight.shape[1] * self.groups
+
+    @property
+    def filters(self) -> int:
+        return len(self.weight)
+
+    def unpooled(self, x: Shape) -> Shape:
+        if self.linear and x.channels != self.channels:
+            raise ValueError(
+                f"{self.name} takes {self.channels} features, and this input gives it {x.channels}"
+            )
+        if x.channels != self.channels or x.flat != self.linear:
+            raise ValueError(f"expected input of shape (N, {self.channels}, H, W), not {x.size}")
+        return self.window.over(x)._replace(channels=self.filters)
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        out = broadcast([self.unpooled(inputs[0]), *inputs[1:]])
+        return out if self.pool is None else self.pool.over(out)
+
+
+@dataclass
+class PatchConv(Conv):
+    """Only the pairs of patch and filter that `tables` choose. The second input holds the keys."""
+
+    tables: PatchTables = field(kw_only=True)
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        return self.unpooled(inputs[0])
+
+
+@dataclass
+class Pool(Op):
+    kind: str  # "max_pool" or "mean_pool"
+    window: Window
+    counts_padding: bool = False
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        return self.window.over(inputs[0])
+
+
+@dataclass
+class AdaptiveMean(Op):
+    size: tuple[int | None, int | None]
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        (x,) = inputs
+        return x._replace(height=self.size[0] or x.height, width=self.size[1] or x.width)
+
+
+@dataclass
+class Map(Op):
+    """activation(first * scale + shift), with any second input added or multiplied in before it."""
+
+    scale: Floats | None = None
+    shift: Floats | None = None
+    multiplies: bool = False
+    activation: Activation = IDENTITY
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        return _scaled(broadcast(inputs), self.scale)
+
+
+@dataclass
+class Concat(Op):
+    """Along the channels, and then activation(x * scale + shift)."""
+
+    scale: Floats | None = None
+    shift: Floats | None = None
+    activation: Activation = IDENTITY
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        if len({x._replace(channels=0) for x in inputs}) > 1:
+            raise ValueError(f"cannot concatenate the channels of {[x.size for x in inputs]}")
+        return _scaled(inputs[0]._replace(channels=sum(x.channels for x in inputs)), self.scale)
+
+
+@dataclass
+class Pick(Op):
+    """Some of `total` channels, in any order. An index of -1 gives zeros."""
+
+    index: NDArray[np.int64]
+    total: int
+
+    @classmethod
+    def spreading(cls, source: str, output: str, places: NDArray[np.int64], count: int) -> "Pick":
+        """Puts each channel in its place among `count`, with zeros between."""
+        index = np.full(count, -1, np.int64)
+        index[places] = np.arange(len(places))
+        return cls([source], output, index, len(places))
+
+    def shape(self, inputs: list[Shape]) -> Shape:
+        (x,) = inputs
+        _check_channels(x, self.total)
+        return x._replace(channels=len(self.index))
+
+
+@dataclass
+class Flatten(Op):
+    def shape(self, inputs: list[Shape]) -> Shape:
+        return Shape(inputs[0].images, 1, 1, inputs[0].per_image, True)
+
+
+def broadcast(shapes: list[Shape]) -> Shape:
+    """Along every axis but the channels."""
+    if len(set(shapes)) == 1:
+        return shapes[0]
+    sizes = [{shape[axis] for shape in shapes} - {1} or {1} for axis in range(3)]
+    if len({shape[3:] for shape in shapes}) > 1 or any(len(size) > 1 for size in sizes):
+        raise ValueError(f"cannot combine tensors of shapes {[x.size for x in shapes]}")
+    images, height, width = (size.pop() for size in sizes)
+    return shapes[0]._replace(images=images, height=height, width=width)
+
+
+def shapes_of(ops: list[Op], inputs: dict[str, Shape]) -> dict[str, Shape]:
+    shapes = dict(inputs)
+    for op in ops:
+        shapes[op.output] = op.shape([shapes[name] for name in op.inputs])
+    return shapes
+
+
+def _scaled(x: Shape, scale: Floats | None) -> Shape:
+    if scale is not None:
+        _check_channels(x, len(scale))
+    return x
+
+
+def _check_channels(x: Shape, count: int) -> None:
+    if x.channels != count:
+        raise ValueError(f"expected input of shape (N, {count}, H, W), not {x.size}")

@@ -1,0 +1,184 @@
+"""The steps of a native program. csrc/binding/steps.cpp reads each one's parameters by name."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from alsh.inference.static.ops import IDENTITY, Activation, Floats, Window
+from alsh.inference.static.views import ARENA, Storage, View
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One call of a kernel. `other` is a second input of the output's shape."""
+
+    kind: ClassVar[str]
+    input: View
+    output: View
+    other: View | None = None
+
+    @property
+    def views(self) -> list[View]:
+        """All that it reads or writes."""
+        return [value for value in vars(self).values() if isinstance(value, View)]
+
+    @property
+    def native(self) -> dict[str, Any]:
+        """As the C++ side reads it."""
+        named = {name: getattr(value, "native", value) for name, value in vars(self).items()}
+        return {"kind": self.kind, **named}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convolution(Step):
+    """activation(input * weights + bias + other), with weights that are packed for the kernel."""
+
+    weights: Floats
+    bias: Floats
+    window: Window
+    activation: Activation = IDENTITY
+
+
+@dataclass(frozen=True, kw_only=True)
+class Direct(Convolution):
+    """Every product, on an input that is padded already, with any max-pool after it."""
+
+    kind = "direct"
+    panel: int  # filters at a time
+    groups: int = 1
+    pool: Window | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Depthwise(Convolution):
+    """One filter for each channel."""
+
+    kind = "depthwise"
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneDnn(Convolution):
+    """A call of oneDNN, which Python makes between two native stretches."""
+
+    kind = "onednn"
+    groups: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Winograd(Convolution):
+    """Winograd's algorithm, with any 2x2 max-pool after it."""
+
+    kind = "winograd"
+    panel: int
+    tile: int  # the side of a tile of the input
+    pool: Window | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sparse(Convolution):
+    """Only the products whose input is not zero."""
+
+    kind = "sparse"
+    panel: int
+    block: int  # channels at a time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paired(Sparse):
+    """The same for two output rows at once."""
+
+    kind = "paired"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patch(Convolution):
+    """Only the filters whose scores, in the buckets of a patch's key, sum to 0 or more."""
+
+    kind = "patch"
+    block: int
+    keys: View
+    edges: Floats  # (buckets - 1, tables)
+    scores: NDArray[np.int16]  # (tables, buckets, filters)
+    shared: int  # a key serves this many patches, down and across
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaxPool(Step):
+    """The largest value of each window."""
+
+    kind = "max_pool"
+    window: Window
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanPool(Step):
+    """The mean of each window."""
+
+    kind = "mean_pool"
+    window: Window
+    counts_padding: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptivePool(Step):
+    """Means over as many cells as the output has pixels."""
+
+    kind = "adaptive_pool"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Elementwise(Step):
+    """activation(input * scale + shift), with `other` added or multiplied in before the activation."""
+
+    kind = "map"
+    scale: Floats | None = None
+    shift: Floats | None = None
+    multiplies: bool = False
+    activation: Activation = IDENTITY
+
+
+@dataclass(frozen=True, kw_only=True)
+class Copy(Step):
+    """Changes the layout, pads with zeros, crops, or picks channels."""
+
+    kind = "copy"
+    index: NDArray[np.int64] | None = None  # each output channel's source, or -1 for zeros
+    pad_top: int = 0
+    pad_left: int = 0
+
+
+def allocate(steps: list[Step]) -> int:
+    """Gives each storage its place in the arena, as low as is free, and returns the arena's size."""
+    last_use = {view.storage: i for i, step in enumerate(steps) for view in step.views}
+    live: list[Storage] = []
+    placed: set[Storage] = set()
+    for i, step in enumerate(steps):
+        storage = step.output.storage
+        if storage.buffer == ARENA and storage not in placed:
+            if step.other and last_use[step.other.storage] == i and _can_overwrite_other(step):
+                storage.start = step.other.storage.start  # its lines are in the cache already
+            else:
+                storage.start = _lowest_gap(live, storage.size)
+            live.append(storage)
+            placed.add(storage)
+        live = [storage for storage in live if last_use[storage] > i]
+    return max((storage.start + storage.size for storage in placed), default=1)
+
+
+def _can_overwrite_other(step: Step) -> bool:
+    assert step.other is not None
+    old, new = step.other.storage, step.output.storage
+    alike = step.other._replace(storage=new) == step.output and old.size == new.size
+    return alike and old.buffer == ARENA and old is not step.input.storage
+
+
+def _lowest_gap(live: list[Storage], size: int) -> int:
+    start = 0
+    for storage in sorted(live, key=lambda storage: storage.start):
+        if start + size <= storage.start:
+            break
+        start = math.ceil((storage.start + storage.size) / 16) * 16
+    return start

@@ -1,0 +1,98 @@
+// The kernels against a naive convolution, with no Python, so that it can run under an emulator.
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <numeric>
+#include <random>
+#include <vector>
+
+#include "isa/forms.hpp"
+
+using namespace alsh;
+
+static std::mt19937 rng(0);
+
+static std::vector<float> noise(Size count) {
+    std::vector<float> values(count);
+    for (float& value : values) value = std::normal_distribution<float>()(rng);
+    return values;
+}
+
+static std::vector<std::int64_t> some_of(Size total, Size count, Size rows) {
+    std::vector<std::int64_t> all(total), chosen;
+    std::iota(all.begin(), all.end(), 0);
+    while (rows--) std::sample(all.begin(), all.end(), std::back_inserter(chosen), count, rng);
+    return chosen;
+}
+
+static double convolution_error(const Form& form, bool winograd) {
+    const Size n = 2, h = 5 + rng() % 14, w = 5 + rng() % 14, C = 1 + rng() % 20, M = 1 + rng() % 60;
+    const Size c = 1 + rng() % C, m = 1 + rng() % M, k = winograd ? 3 : 1 + rng() % 5;
+    const Size stride = winograd ? 1 : 1 + rng() % 3, pad = rng() % 3;
+    const Size oh = (h + 2 * pad - k) / stride + 1, ow = (w + 2 * pad - k) / stride + 1;
+    auto x = noise(n * h * w * c), weights = noise(M * k * k * C), bias = noise(M), y = noise(n * oh * ow * m);
+    const auto channels = some_of(C, c, n), filters = some_of(M, m, n);
+    const float G[6][3] = {{6, 0, 0}, {-4, -4, -4}, {-4, 4, -4}, {1, 2, 4}, {1, -2, 4}, {0, 0, 24}};
+    std::vector<float> packed(36 * M * C);
+    for (Size i = 0; winograd && i < 36 * M * C; ++i)
+        for (Size tap = 0, point = i / (M * C); tap < 9; ++tap)
+            packed[i] += G[point / 6][tap / 3] * G[point % 6][tap % 3] / 576 * weights[(i / C % M * 9 + tap) * C + i % C];
+    const Convolution conv{{x.data(), n, h, w, c}, {y.data(), n, oh, ow, m}, {channels.data(), n, c},
+                           {filters.data(), n, m}, {k, k, stride, stride, 1, 1, pad, pad},
+                           winograd ? packed.data() : weights.data(), M, C, winograd ? C : k * k * C,
+                           bias.data(), winograd, true, false};
+    convolve(form, conv, 3);
+    double worst = 0;
+    for (Size i = 0; i < Size(y.size()); ++i) {
+        const Size image = i / m / ow / oh, filter = conv.filters.at(image, i % m);
+        double sum = bias[filter];
+        for (Size tap = 0; tap < k * k; ++tap) {
+            const Size row = i / m / ow % oh * stride - pad + tap / k, column = i / m % ow * stride - pad + tap % k;
+            for (Size j = 0; j < c && row >= 0 && row < h && column >= 0 && column < w; ++j)
+                sum += conv.input.pixel(image, row, column)[j] * weights[(filter * k * k + tap) * C + conv.channels.at(image, j)];
+        }
+        const double error = std::abs(std::max(sum, 0.) - y[i]);
+        if (!(error <= worst)) worst = error;
+    }
+    return worst;
+}
+
+// A 3x3 layer of one panel as a program's step. With one block, all these kinds pack it alike.
+static double step_error(const Form& form, Kind kind) {
+    const Size h = 3 + rng() % 12, w = 3 + rng() % 12, C = 1 + rng() % 40, M = 48;
+    auto x = noise(h * w * C), weights = noise(9 * C * M), bias = noise(M), y = noise((h - 2) * (w - 2) * M);
+    for (float& value : x) value = std::max(value, 0.f);
+    Step step{};
+    step.kind = kind, step.weights = weights.data(), step.bias = bias.data();
+    step.input = {x.data(), 1, h, w, C, h * w * C, w * C, C, 1};
+    step.output = {y.data(), 1, h - 2, w - 2, M, Size(y.size()), (w - 2) * M, M, 1};
+    step.window = {3, 3, 1, 1, 1, 1, 0, 0};
+    step.groups = 1, step.panel = M, step.block = C;
+    step.activation = {Curve::clamp, 0, 6};
+    run_steps(form, &step, 1, nullptr, 1);
+    double worst = 0;
+    for (Size i = 0; i < Size(y.size()); ++i) {
+        double sum = bias[i % M];
+        for (Size k = 0; k < 9 * C; ++k)
+            sum += step.input.pixel(0, i / M / (w - 2) + k / C / 3, i / M % (w - 2) + k / C % 3)[k % C] * weights[k * M + i % M];
+        const double error = std::abs(std::clamp(sum, 0., 6.) - y[i]);
+        if (!(error <= worst)) worst = error;
+    }
+    return worst;
+}
+
+int main() {
+    for (auto kernels = supported_forms(); *kernels; ++kernels) {
+        for (int trial = 0; trial < 16; ++trial)
+            if (!(convolution_error(**kernels, trial % 2) < 2e-3)) return 1;
+        for (Kind kind : {Kind::direct, Kind::sparse, Kind::paired})
+            if (!(step_error(**kernels, kind) < 2e-3)) return 3;
+        auto x = noise(64), y = x;
+        hadamard(**kernels, x.data(), y.data(), 1, 64, 1);
+        for (int i = 0; i < 64; ++i) {
+            for (int j = 0; j < 64; ++j) y[i] -= (__builtin_parity(i & j) ? -x[j] : x[j]) / 8;
+            if (!(std::abs(y[i]) < 1e-4)) return 2;
+        }
+        std::printf("%s agrees\n", (*kernels)->name);
+    }
+}

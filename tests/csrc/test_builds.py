@@ -1,0 +1,33 @@
+"""The kernels on another processor, and beside PyTorch's threads."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from alsh import _extension
+
+
+@pytest.mark.skipif(
+    not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")),
+    reason="needs Debian's g++-aarch64-linux-gnu and qemu-user",
+)
+def test_the_arm_form_is_right_and_uses_neon(tmp_path):
+    sources, program = ROOT / "alsh/csrc", tmp_path / "check"
+    files = [path for path in sources.glob("*/*.cpp") if path.parent.name != "binding"]
+    flags = ["-std=c++17", "-O2", "-ffp-contract=fast", "-static", f"-I{sources}"]
+    check = Path(__file__).with_name("check_kernels.cpp")
+    subprocess.run(["aarch64-linux-gnu-g++", *flags, *files, check, "-o", program], check=True)
+    assert subprocess.check_output(["qemu-aarch64", program], text=True) == "portable agrees\n"
+    listing = subprocess.check_output(["aarch64-linux-gnu-objdump", "-d", program], text=True)
+    assert sum("fmla" in line and ".4s" in line for line in listing.splitlines()) > 100
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not _extension.native, reason="reads an ELF file")
+def test_the_kernels_use_pytorchs_threads_and_bring_no_runtime_of_their_own():
+    assert _extension.THREADED
+    assert not re.search(rb"lib[gi]?omp5?\.so", Path(_extension.native.__file__).read_bytes())
