@@ -1,4 +1,4 @@
-"""Shielding the library's work from the caller's autocast, default device and fast float32."""
+"""Keeps the caller's autocast, default device and TF32 settings from affecting our work."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

@@ -1,4 +1,4 @@
-"""The compiled extension, which an install without a compiler lacks."""
+"""Loads the compiled kernels, which an install without a compiler lacks, and calls them."""
 
 import os
 from importlib import import_module

@@ -58,6 +58,7 @@ def prepare(
     progress: bool,
     seed: int,
 ) -> Search:
+    """Checks the arguments, splits the images and optimizes the exact model."""
     check_int("seed", seed, 0)
     model = getattr(model, "_orig_mod", model)  # inside torch.compile's wrapper
     if not isinstance(model, nn.Module) or isinstance(model, Optimized):
@@ -74,6 +75,7 @@ def prepare(
 
 
 def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
+    """Searches for one agreement, times the result, and writes its report."""
     held_out, found = count(search.split.held_out), None
     needed = images_needed(agreement, RISK) if agreement < 1 else 0
     if agreement == 1:

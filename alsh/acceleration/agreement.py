@@ -1,4 +1,4 @@
-"""How closely a changed model follows the original, and what a few images can show of that."""
+"""Measures how closely a changed model follows the original, and bounds that from a sample."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,10 @@ _RIVALS = 5  # classes that could overtake the first
 
 
 class Top1:
-    """For class scores. Each method takes one output for each batch."""
+    """Compares class scores by their top class.
+
+    For class scores. Each method takes one output for each batch.
+    """
 
     name = "top-1 agreement"
 
@@ -61,7 +64,10 @@ class Top1:
 
 
 class ByMetric:
-    """For any output, with the relative squared error as the divergence."""
+    """Compares outputs with the user's metric.
+
+    For any output, with the relative squared error as the divergence.
+    """
 
     name = "agreement by the given metric"
 

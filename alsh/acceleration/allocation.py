@@ -12,12 +12,16 @@ from alsh.nn.selectors import Fixed, Patch, Selector
 
 
 class Hashed(NamedTuple):
+    """One way to hash a layer, with its share of the layer's time and its divergence."""
+
     hashing: Hashing
     time_share: float
     divergence: float
 
 
 class Choice(NamedTuple):
+    """What one layer becomes: how many filters it keeps, and any hashing on top of that."""
+
     level: Level
     hashed: Hashed | None = None
 
@@ -28,6 +32,8 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """A selector for each changed layer, with the whole model's divergence and time."""
+
     selectors: dict[str, Selector]
     divergence: float  # both are estimates
     seconds: float
@@ -35,7 +41,10 @@ class Plan:
 
 @dataclass(frozen=True)
 class Options:
-    """A layer's measured time is taken to fall with its share of filters and of inputs."""
+    """Every change that each layer could take, from which the plans are made.
+
+    A layer's measured time is taken to fall with its share of filters and of inputs.
+    """
 
     times: Mapping[str, LayerSummary]
     levels: Mapping[str, list[Level]]  # of each layer that can change, from all filters down

@@ -1,4 +1,4 @@
-"""Times on this machine, at batch 1: of each layer, of its hashed forms, and of whole models."""
+"""Measures how long layers, their hashed forms and whole models take here, at batch 1."""
 
 import math
 import statistics

@@ -6,6 +6,8 @@ from textwrap import fill
 
 @dataclass(frozen=True)
 class LayerChoice:
+    """One row of the report: what became of a layer, and its time before and after."""
+
     name: str
     choice: str  # "exact", "fixed" or "hashed"
     filters: int
@@ -18,7 +20,10 @@ class LayerChoice:
 
 @dataclass(frozen=True)
 class Report:
-    """Times are for one image at a time. Agreement is with the original, on held-out images."""
+    """The choices, agreement and times of one accelerated model.
+
+    Times are for one image at a time. Agreement is with the original, on held-out images.
+    """
 
     layers: list[LayerChoice]
     wanted: float

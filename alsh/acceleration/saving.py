@@ -34,7 +34,7 @@ _TOLERANCE, _HASHED_TOLERANCE = 1e-3, 0.05  # shares of the output's norm
 
 @dataclass(frozen=True)
 class Origin:
-    """What was optimized: packed weights suit one CPU, and these suit any."""
+    """The model before it was optimized. This is saved, since packed weights suit only one CPU."""
 
     model: nn.Module
     changed: list[str]  # the layers that `accelerate` converted
@@ -42,14 +42,16 @@ class Origin:
 
 
 def cpu_copy(model: nn.Module) -> nn.Module:
+    """A float32 copy on the CPU, in evaluation mode."""
     return copy_model(model).to(CPU, torch.float32).eval()
 
 
 def folded_copy(model: nn.Module, example: Tensor) -> nn.Module:
+    """A `cpu_copy` with its norms folded and its convolutions channels-last."""
     plain = cpu_copy(model)
     bake_weights(plain)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "not folded")  # the engine runs the norms that stay
+        warnings.filterwarnings("ignore", "not folded")  # `optimize` runs the norms that stay
         folded = fold_batchnorm(plain, example).requires_grad_(False)
     for layer in folded.modules():
         if type(layer) is nn.Conv2d:

@@ -35,6 +35,8 @@ _LOSS_PER_ROOT = 0.35  # a first guess at the disagreement, over the root of the
 
 @dataclass
 class Candidate:
+    """A plan that has been built, with its agreement and the bound on that once they are known."""
+
     plan: Plan
     source: nn.Module
     fast: Optimized
@@ -43,7 +45,7 @@ class Candidate:
 
 
 class Search:
-    """All that it measures serves any wanted agreement."""
+    """Looks for the fastest plan that keeps an agreement. One search serves several agreements."""
 
     def __init__(
         self,
@@ -189,6 +191,7 @@ class Search:
 
 
 def run(model: nn.Module, batches: list[Tensor]) -> list[Any]:
+    """The model's output for each batch, which is left unchanged."""
     return [model(x.clone()) for x in batches]
 
 

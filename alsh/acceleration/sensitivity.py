@@ -1,4 +1,4 @@
-"""What each smaller set of filters would cost in divergence, from one backward pass for all."""
+"""Estimates how far the output would move with each smaller set of a layer's filters."""
 
 from collections import defaultdict
 from contextlib import ExitStack
@@ -21,6 +21,8 @@ _MOST_LEVELS = 12
 
 @dataclass(frozen=True)
 class Level:
+    """One number of filters that a layer could keep, and what that would cost."""
+
     filters: int
     divergence: float
     nonzero_share: float  # of the layer's outputs that are not zero, in the filters that stay

@@ -1,4 +1,4 @@
-"""The user's images, shuffled into those that fit, tune and test."""
+"""Shuffles the user's images into three parts: to fit, to tune, and to hold out."""
 
 from itertools import groupby
 from typing import NamedTuple
@@ -16,6 +16,8 @@ _MOST_FITTING_PIXELS, _MOST_FITTING, _MOST_TUNING = 160 * 224 * 224, 2048, 192
 
 
 class Split(NamedTuple):
+    """The three parts, each as a list of batches."""
+
     fitting: list[Tensor]
     tuning: list[Tensor]
     held_out: list[Tensor]
@@ -42,6 +44,7 @@ def split_images(model: nn.Module, batches: Batches, seed: int) -> Split:
 
 
 def count(batches: list[Tensor]) -> int:
+    """How many images the batches hold."""
     return sum(map(len, batches))
 
 

@@ -1,4 +1,4 @@
-"""What a user should know about the places of a model's converted layers."""
+"""Warns about converted layers that are placed where they will save little or lose much."""
 
 import itertools
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""One pass of the intact model, which samples all that repair and the patch tables are fitted to."""
+"""Records the intact model's activations, to which repair and the patch tables are fitted."""
 
 import math
 from collections import defaultdict
@@ -18,7 +18,10 @@ _ROWS = 16_000  # sampled for each layer, over all batches
 
 
 class Observations:
-    """By layer name and then by the batch's number: CPU rows at the places that `sample` picks."""
+    """The sampled activations around each layer.
+
+    By layer name and then by the batch's number: CPU rows at the places that `sample` picks.
+    """
 
     def __init__(
         self,

@@ -27,7 +27,7 @@ _MOST_PIXELS, _MOST_BATCHES = 256 * 224 * 224, 64
 
 
 class Fitting:
-    """What the intact model does around the layers in `names`. It serves any pruning of those."""
+    """Refits pruned layers to the intact model. What it records serves any pruning of `names`."""
 
     def __init__(
         self, intact: nn.Module, names: Collection[str], batches: list[Call], repair: bool

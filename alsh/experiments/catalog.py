@@ -11,7 +11,10 @@ from alsh.experiments.errors import UserError, did_you_mean
 
 @dataclass(frozen=True)
 class Study:
-    """The study `a-b` is the module studies/FOLDER/a_b.py, set by conf/studies/a_b.yaml."""
+    """A study's name, summary and outputs.
+
+    The study `a-b` is the module studies/FOLDER/a_b.py, set by conf/studies/a_b.yaml.
+    """
 
     key: str
     folder: str

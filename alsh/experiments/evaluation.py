@@ -20,6 +20,8 @@ BATCH_SIZE = 64  # the thesis's; it matters to selectors that choose for a whole
 
 @dataclass(frozen=True)
 class Scores:
+    """What one pass over some examples measured."""
+
     accuracy: float  # percent
     loss: float
     kept: dict[str, float]

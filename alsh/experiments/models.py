@@ -25,7 +25,10 @@ _SIZES = {"alexnet": (32, 128, 224), "vgg11": (32, 224), "mnistnet": (28,)}
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """At width 1 and 224 pixels, without BatchNorm, the state dict is torchvision's."""
+    """The keys of `model` in the config, from which a network is built.
+
+    At width 1 and 224 pixels, without BatchNorm, the state dict is torchvision's.
+    """
 
     name: str
     size: int

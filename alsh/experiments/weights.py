@@ -1,4 +1,4 @@
-"""Weights files as people have them, and which of a model's layers they fill."""
+"""Reads files of weights in their common forms, and finds which layers they fit."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path

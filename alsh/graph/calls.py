@@ -14,6 +14,8 @@ _CONSTANTS = (type(None), bool, int, float, str, torch.dtype, torch.device)
 
 @dataclass(frozen=True)
 class Call:
+    """Positional and keyword arguments, with ways to find and replace the tensors among them."""
+
     args: tuple[Any, ...]
     kwargs: dict[str, Any] = field(default_factory=dict)
 

@@ -30,7 +30,9 @@ class _Trial:
 
 
 class Check:
-    """Holds what `model`, or its `forward`, gives. No run leaves state behind.
+    """Tests whether a rewritten model gives the outputs of its original.
+
+    Holds what `model`, or its `forward`, gives. No run leaves state behind.
 
     A selector's choice can flip on a rounding difference. That is rare and goes away when the
     input moves a little, while a fault stays. So, only for a model with such a selector, an input
@@ -191,6 +193,7 @@ def _spread(x: Tensor) -> float:
 
 
 def first_line(error: BaseException) -> str:
+    """An error's message, cut short enough to quote."""
     return str(error).strip().partition("\n")[0][:200]
 
 

@@ -1,4 +1,4 @@
-"""Copies of users' models and layers that share nothing by accident."""
+"""Copies users' models and layers, with their hooks, so that the originals stay untouched."""
 
 import copy
 from types import CellType, FunctionType, MethodType
@@ -97,6 +97,7 @@ def twin(layer: Module) -> Module:
 
 
 def has_computed_weights(layer: nn.Module) -> bool:
+    """Whether pruning, a norm or a parametrization makes its weight at each call."""
     hooks = layer._forward_pre_hooks.values()
     return parametrize.is_parametrized(layer) or any(isinstance(h, _WEIGHT_HOOKS) for h in hooks)
 

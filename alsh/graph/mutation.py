@@ -1,4 +1,4 @@
-"""Makes in-place operations pure where nobody can tell, and pins the others.
+"""Rewrites in-place operations as pure ones where that is safe, and marks the others as pinned.
 
 After `annotate`, each node's meta has "shape" and "dtype" (None unless it gives one tensor).
 After `purify`, a node is pinned if it writes in place, gives memory that is written to, or reads
@@ -38,6 +38,7 @@ _MAY_ALIAS_TOO = {torch.reshape, torch.flatten, torch.ravel, nn.Flatten}
 
 
 def is_pinned(node: fx.Node) -> bool:
+    """Whether the node must keep its place, because of an in-place write."""
     return node.meta.get("pinned", False)
 
 
@@ -80,6 +81,7 @@ def annotate(root: fx.GraphModule, example: Call) -> None:
 
 
 def purify(root: fx.GraphModule) -> None:
+    """Replaces each in-place operation whose write nobody else reads, and pins the rest."""
     nodes = list(root.graph.nodes)
     place = {node: index for index, node in enumerate(nodes)}
     owners: dict[fx.Node, set[fx.Node]] = {}  # the nodes that made the memory of each value

@@ -1,4 +1,4 @@
-"""What a graph node does, as far as compact execution needs to know."""
+"""Recognises what a graph node does: a ReLU, a pool, a flattening, and the like."""
 
 import torch
 from torch import fx, nn
@@ -68,19 +68,23 @@ def sole_input(node: fx.Node) -> fx.Node | None:
 
 
 def is_relu(root: nn.Module, node: fx.Node) -> bool:
+    """Whether the node is a ReLU, in any spelling."""
     return operation(root, node) in _RELUS
 
 
 def is_pass_through(root: nn.Module, node: fx.Node) -> bool:
+    """Whether the node returns its input, as dropout does in evaluation."""
     return operation(root, node) in _PASS_THROUGH
 
 
 def keeps_zero_channels(root: nn.Module, node: fx.Node, flattened: bool) -> bool:
+    """Whether a channel of zeros comes out as zeros, in the same place."""
     kind = operation(root, node)
     return kind in _ZERO_AT_ZERO or (kind in _POOLS and not flattened)
 
 
 def as_max_pool(root: nn.Module, node: fx.Node) -> nn.MaxPool2d | None:
+    """The node as a layer, if it is a max-pool."""
     module = called_module(root, node)
     if is_plain(module, nn.MaxPool2d):
         return module
@@ -90,6 +94,7 @@ def as_max_pool(root: nn.Module, node: fx.Node) -> nn.MaxPool2d | None:
 
 
 def is_batch_size(node: fx.Node) -> bool:
+    """Whether the node is `x.size(0)`."""
     if node.op == "call_method" and node.target == "size" and node.args[1:] == (0,):
         node.meta["is_batch_size"] = True  # still known after the node is rewritten
     return node.meta.get("is_batch_size", False)

@@ -19,7 +19,10 @@ _CONTAINERS = (dict, list, set, deque)
 
 
 class Snapshot:
-    """The attributes and buffers of a model's modules, and the containers that their code names."""
+    """A record of a model's state, which can be put back after it has run.
+
+    The attributes and buffers of a model's modules, and the containers that their code names.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         self._saved: dict[int, tuple[nn.Module | None, Any, Any]] = {}
@@ -107,6 +110,7 @@ def _named_by(function: Any) -> Iterator[Any]:
 
 
 def random_state() -> tuple[Any, ...]:
+    """The state of PyTorch's, Python's and NumPy's generators, for comparing."""
     legacy: Any = np.random.get_state()
     return (
         torch.get_rng_state().numpy().tobytes(),
@@ -145,6 +149,7 @@ def leaving_no_trace(model: nn.Module, device: torch.device) -> Iterator[set[nn.
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode for a while, and then each module's own mode again."""
     modes = {module: module.training for module in model.modules()}
     try:
         model.eval()

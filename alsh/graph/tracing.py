@@ -174,6 +174,7 @@ def is_layer(module: nn.Module) -> bool:
 
 
 def called_module(root: nn.Module, node: fx.Node) -> nn.Module | None:
+    """The module that the node calls, if it calls one."""
     return root.get_submodule(str(node.target)) if node.op == "call_module" else None
 
 
@@ -187,10 +188,12 @@ def add_module(root: nn.Module, module: nn.Module) -> str:
 
 
 def has_hooks(module: nn.Module) -> bool:
+    """Whether anything is registered to run before or after its forward."""
     return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 def has_own_methods(module: nn.Module) -> bool:
+    """Whether this very object was given another forward than its class has."""
     return "forward" in vars(module) or "_conv_forward" in vars(module)
 
 

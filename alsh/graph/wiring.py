@@ -20,7 +20,10 @@ OUTPUT = None  # stands for the model's output where a reader's name is expected
 
 @dataclass
 class Source:
-    """`channels` has a reader's input channel for each filter, where that is one to one."""
+    """Where one convolution's output goes.
+
+    `channels` has a reader's input channel for each filter, where that is one to one.
+    """
 
     readers: list[str | None] = field(default_factory=list)
     channels: dict[str, Tensor] = field(default_factory=dict)
@@ -29,12 +32,15 @@ class Source:
 
 @dataclass
 class Wiring:
+    """How a model's convolutions and linear layers are connected."""
+
     sources: dict[str, Source]
     calls: Counter[str]  # of each layer that mixes channels, in the order of running
     pixels: dict[str, int]  # of a linear layer that reads flattened maps: features per channel
 
 
 def mixes_channels(layer: nn.Module) -> bool:
+    """Whether an output of the layer depends on several input channels."""
     if isinstance(layer, nn.modules.conv._ConvNd):
         return layer.groups < layer.in_channels or layer.groups == 1
     return isinstance(layer, nn.Linear)

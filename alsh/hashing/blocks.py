@@ -25,6 +25,8 @@ def signs(rng: Generator, *shape: int) -> Tensor:
 
 @own_layer
 class Diagonal(nn.Module):
+    """Multiplies each coordinate by a random number of its own."""
+
     values: Tensor
 
     def __init__(self, values: Tensor) -> None:
@@ -37,12 +39,16 @@ class Diagonal(nn.Module):
 
 @own_layer
 class Hadamard(nn.Module):
+    """The orthogonal Walsh-Hadamard transform."""
+
     def forward(self, x: Tensor) -> Tensor:
         return fwht(x)
 
 
 @own_layer
 class Permutation(nn.Module):
+    """Puts the coordinates in a random order."""
+
     order: Tensor
 
     def __init__(self, rng: Generator, copies: int, n: int) -> None:

@@ -17,7 +17,10 @@ _QUERIES_AT_ONCE = 64
 
 
 class Neighbours(NamedTuple):
-    """Best first. Where a query has too few candidates, the id is -1 and the score is NaN."""
+    """What a search found for each query.
+
+    Best first. Where a query has too few candidates, the id is -1 and the score is NaN.
+    """
 
     ids: Tensor  # (queries, k)
     scores: Tensor  # cosine, Euclidean distance or inner product
@@ -25,7 +28,9 @@ class Neighbours(NamedTuple):
 
 
 class LSHIndex:
-    """`metric` is "cosine", "l2" or "inner_product". Vectors are kept as float32 on the CPU.
+    """Stores vectors, and finds each query's nearest ones without comparing it with all.
+
+    `metric` is "cosine", "l2" or "inner_product". Vectors are kept as float32 on the CPU.
 
     L2 needs `width`, the bucket width: about four times the distance to a near neighbour.
     """

@@ -15,7 +15,10 @@ from alsh.hashing.families import HashFamily, L2Hash, SignHash
 
 @dataclass(frozen=True)
 class SignALSH:
-    """Equation 3.5, with m = `appended` and U = `radius`."""
+    """The thesis's P and Q, for hashing by signs.
+
+    Equation 3.5, with m = `appended` and U = `radius`.
+    """
 
     appended: int = 2
     radius: float = 0.75
@@ -50,7 +53,10 @@ class SignALSH:
 
 @dataclass(frozen=True)
 class SimpleLSH(SignALSH):
-    """Equation 3.8. A unit query's appended value is zero, so signs need no patch norms."""
+    """P and Q with one appended value, which brings every stored vector to unit length.
+
+    Equation 3.8. A unit query's appended value is zero, so signs need no patch norms.
+    """
 
     appended: int = 1
     radius: float = 1.0

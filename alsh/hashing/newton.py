@@ -12,6 +12,8 @@ from alsh.hashing.projections import Projection, make_projection
 
 @dataclass(frozen=True)
 class NewtonResult:
+    """The solution that Newton's method found, and its progress."""
+
     weights: Tensor
     losses: list[float]  # at the start and after each step
     converged: bool

@@ -51,6 +51,8 @@ class Projection(nn.Module):
 
 @own_layer
 class Dense(Projection):
+    """An explicit Gaussian matrix."""
+
     weight: Tensor
 
     def __init__(self, weight: Tensor) -> None:

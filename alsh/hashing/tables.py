@@ -72,7 +72,10 @@ class Pairs:
 
 
 class Tables:
-    """Holds item numbers, from their (items, tables) codes."""
+    """Finds the items that share a query's buckets.
+
+    Holds item numbers, from their (items, tables) codes.
+    """
 
     def __init__(self, codes: Tensor, buckets: int) -> None:
         self.items = len(codes)

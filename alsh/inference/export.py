@@ -13,6 +13,7 @@ from alsh.nn.geometry import repair_attributes
 
 
 def has_fixed_filters(model: nn.Module) -> bool:
+    """Whether the model has converted layers, and none of them looks at the input."""
     converted = any(isinstance(module, ALSHConv2d) for module in model.modules())
     return converted and not any(getattr(m, "chooses_by_input", False) for m in model.modules())
 

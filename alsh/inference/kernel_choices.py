@@ -1,4 +1,4 @@
-"""Which kernel runs each layer: what `optimize` measured, and can be given again."""
+"""The list of which kernel runs each layer, and its file."""
 
 import json
 from collections.abc import Mapping
@@ -14,19 +14,24 @@ Pins = Mapping[str, str] | str | PathLike[str]
 
 
 class KernelChoices(dict[str, str]):
-    """By layer name. A layer's second call is `name#2`."""
+    """Each layer's kernel, which `optimize` can be given again.
+
+    By layer name. A layer's second call is `name#2`.
+    """
 
     def __str__(self) -> str:
         width = max(map(len, self), default=0)
         return "\n".join(f"{name:{width}}  {kernel}" for name, kernel in self.items())
 
     def save(self, path: str | PathLike[str]) -> None:
+        """Write the choices as JSON."""
         content = {"kind": _KIND, "format_version": _VERSION, "kernels": self}
         with replacing(Path(path)) as file:
             file.write(json.dumps(content, indent=2).encode() + b"\n")
 
 
 def read_pins(pins: Pins | None) -> dict[str, Kernel]:
+    """The kernels that the user asked for, from a dict or a file."""
     if isinstance(pins, (str, PathLike)):
         pins = _load(Path(pins))
     if not isinstance(pins, Mapping | None):

@@ -83,7 +83,7 @@ def optimize(
 
 
 def prepared_graph(model: nn.Module, example: Call) -> fx.GraphModule:
-    """Plain, truthful layers with their norms folded, shapes noted, and in-place work pinned."""
+    """The model's graph, with norms folded, shapes noted, and in-place operations made safe."""
     root = trace(model, example)
     _repair_layers(root)
     fold_graph(root)

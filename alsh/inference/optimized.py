@@ -47,7 +47,9 @@ def run_graph(graph: nn.Module, inputs: Any) -> Any:
 
 @own_layer
 class Optimized(nn.Module):
-    """For inference only. `notes` tells, by layer name, where compact execution had to stop.
+    """A faster copy of a model.
+
+    For inference only. `notes` tells, by layer name, where compact execution had to stop.
 
     `body` is a graph for the calls of `form`, or without a form the model itself. `parts` stand in
     for the `forward` of some of its submodules. `eager` answers calls that the graph cannot, and

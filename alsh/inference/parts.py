@@ -1,4 +1,4 @@
-"""Optimizing the largest submodules of code that has no graph.
+"""Optimizes a model's largest traceable submodules, where the whole cannot be traced.
 
 A part takes the place of its module's `forward` only. So the code around it still finds the same
 class, attributes, children and hooks, under every name that the module has.
@@ -26,6 +26,8 @@ Compile = Callable[[nn.Module, str, Call], tuple[fx.GraphModule, CallForm]]
 
 @own_layer
 class Part(nn.Module):
+    """An optimized graph that stands in for the forward of one submodule."""
+
     module: nn.Module
 
     def __init__(
@@ -40,6 +42,7 @@ class Part(nn.Module):
 
     @property
     def original(self) -> Callable[..., Any]:
+        """The forward that the module had."""
         return self.own_forward or partial(type(self.module).forward, self.module)  # type: ignore[union-attr]
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -51,6 +54,7 @@ class Part(nn.Module):
         return run_graph(self.graph, inputs)
 
     def install(self, on: bool = True) -> None:
+        """Take the place of the module's forward, or give it back."""
         attributes = vars(self.module)
         attributes.pop("forward", None)
         if on or self.own_forward:

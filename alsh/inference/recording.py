@@ -26,7 +26,10 @@ from alsh.nn.linear import LSHLinear
 
 @dataclass
 class LayerSummary:
-    """Counts and seconds are means per image. `seconds` includes `selection_seconds`."""
+    """One layer's row in a summary.
+
+    Counts and seconds are means per image. `seconds` includes `selection_seconds`.
+    """
 
     name: str
     status: str
@@ -68,6 +71,8 @@ def _names(model: Optimized) -> dict[nn.Module, str]:
 
 
 class Recorder:
+    """Hooks into an optimized model, and adds up each layer's counts and times in `rows`."""
+
     def __init__(self, model: Optimized, images: int) -> None:
         self.notes, self.images = model.notes, images
         self.rows: dict[object, LayerSummary] = {}
@@ -87,6 +92,7 @@ class Recorder:
             vars(region)["forward"] = partial(self._run_region, region)
 
     def close(self) -> None:
+        """Remove the hooks."""
         for region in self.regions:
             del vars(region)["forward"]
         for hook in self.hooks:

@@ -16,6 +16,8 @@ __all__ = ["LayerSummary", "Summary", "summary"]
 
 @dataclass(frozen=True)
 class Summary:
+    """A table of a model's layers. Print it."""
+
     layers: list[LayerSummary]
     seconds: float  # for the whole model
     note: str

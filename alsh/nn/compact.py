@@ -8,7 +8,9 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Compact:
-    """`data` is (N, k, ...). `channels` says which k of `total` these are, in rising order.
+    """A batch's active channels, with their places among all.
+
+    `data` is (N, k, ...). `channels` says which k of `total` these are, in rising order.
 
     It has one row for the whole batch or one per image. None means that all are present.
     """

@@ -10,6 +10,8 @@ from alsh.hashing.tables import Pairs
 
 
 class SampledLinear(torch.autograd.Function):
+    """The autograd function that computes only the chosen outputs."""
+
     @staticmethod
     def forward(
         ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, pairs: Pairs, sparse: bool

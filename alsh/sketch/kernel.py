@@ -13,7 +13,9 @@ from alsh.hashing.families import L2Hash
 
 @own_layer
 class KernelModel(nn.Module):
-    """f(q) = bias + the sum over j of weights[j] * p(|A q + offset - points[j]|) ** bits.
+    """A weighted sum of kernels around learned points.
+
+    f(q) = bias + the sum over j of weights[j] * p(|A q + offset - points[j]|) ** bits.
 
     p is the L2 hash's collision probability. Everything but `bits` (K) and `width` is learned.
     """

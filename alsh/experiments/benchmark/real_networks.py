@@ -29,6 +29,8 @@ class Weights(TypedDict):
 
 @dataclass(frozen=True)
 class Network:
+    """A network that is ready to be timed, with what a report says about it."""
+
     timed: nn.Module  # channels-last, with BatchNorm folded
     head: (
         nn.Sequential | None
@@ -122,7 +124,10 @@ def _fit_norms(model: nn.Module, photos: Tensor) -> None:
 
 @dataclass(frozen=True)
 class Photos:
-    """In a fixed, shuffled order. With 1,000 class folders, their sorted names give the labels."""
+    """A folder of photos as preprocessed batches.
+
+    In a fixed, shuffled order. With 1,000 class folders, their sorted names give the labels.
+    """
 
     paths: list[Path]
     labels: list[int] | None

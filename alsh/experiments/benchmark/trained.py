@@ -1,4 +1,4 @@
-"""Accuracy, arithmetic and time, all of the same trained model."""
+"""Scores and times trained models, so that accuracy and speed come from the same one."""
 
 from collections.abc import Mapping
 from itertools import cycle, islice

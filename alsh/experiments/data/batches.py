@@ -25,7 +25,10 @@ _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # section 5.2
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """224 pixels means the thesis's crops; smaller sizes shift by up to `shift` pixels."""
+    """Turns stored images into a model's input.
+
+    224 pixels means the thesis's crops; smaller sizes shift by up to `shift` pixels.
+    """
 
     size: int
     channels: int
@@ -89,6 +92,8 @@ class Examples:
 
 @dataclass(frozen=True)
 class Task:
+    """A data set's training, validation and test examples, as one model takes them."""
+
     train: Examples
     validation: Examples
     test: Examples

@@ -1,4 +1,4 @@
-"""TIFF pages, and pixels of more than eight bits."""
+"""Reads multi-page TIFF files, and images with more than eight bits to a value."""
 
 import io
 import struct

@@ -20,6 +20,8 @@ _USUAL_ROOTS = (".", "datasets", "../data", "~/data", "~/datasets")
 
 @dataclass(frozen=True)
 class Remote:
+    """A file that a data set's publisher offers."""
+
     url: str
     md5: str
     path: str  # below the data folder

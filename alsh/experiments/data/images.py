@@ -18,6 +18,8 @@ Shape = tuple[int, int, int]  # height, width, channels
 
 @dataclass(frozen=True)
 class Split:
+    """The images and labels of one part of a data set."""
+
     images: NDArray[np.uint8]  # (N, H, W, C); may be a memory map
     labels: NDArray[np.int64]
 
@@ -27,6 +29,8 @@ class Split:
 
 @dataclass(frozen=True)
 class ImageSet:
+    """A whole data set: its training and test splits, and its classes."""
+
     kind: str
     layout: str
     classes: int

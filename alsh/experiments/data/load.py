@@ -26,6 +26,8 @@ _LOOK_ALIKE = re.compile(
 
 
 class NothingFound(UserError):
+    """The path holds no image data set that can be recognised."""
+
     pass
 
 

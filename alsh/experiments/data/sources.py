@@ -32,6 +32,8 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Entry:
+    """One file, on disk or inside an archive."""
+
     path: PurePosixPath  # begins with the name of the folder or archive that was given
     shown: str
     opener: Callable[[], IO[bytes] | None]

@@ -24,6 +24,8 @@ _MOST_CLASSES = 20  # for `auto`: more distinct numbers than this mean regressio
 
 @dataclass(frozen=True)
 class Rows:
+    """The features and targets of one part of a table."""
+
     features: NDArray[np.float32]
     targets: NDArray[Any]  # class indices, or float32 values
 
@@ -36,6 +38,8 @@ class Rows:
 
 @dataclass(frozen=True)
 class TabularSet:
+    """A tabular data set, with its training and test rows."""
+
     layout: str
     train: Rows
     test: Rows

@@ -1,4 +1,4 @@
-"""A text file's bytes to characters."""
+"""Finds a text file's encoding, and decodes it."""
 
 import codecs
 import re

@@ -25,6 +25,8 @@ _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 
 @dataclass(frozen=True)
 class TextTable:
+    """The cells of a delimited file, as text."""
+
     source: Entry
     names: list[str] | None
     cells: pd.DataFrame

@@ -1,4 +1,4 @@
-"""The spellings of one number, and of one label."""
+"""Parses numbers and labels in the many ways that files spell them."""
 
 import re
 import unicodedata

@@ -28,6 +28,8 @@ _VARYING = ("model", "selector")  # groups whose keys depend on the option
 
 
 class StudySetup:
+    """Gives a study its settings, its data and its training jobs, with the user's overrides."""
+
     def __init__(self, overrides: Sequence[str], source: Source = BUILT_IN) -> None:
         self.overrides, self.source = list(overrides), source
         self.named = {key: value for key, value in by_key(overrides).items() if key in GROUPS}

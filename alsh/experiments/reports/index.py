@@ -19,6 +19,8 @@ CSV and LaTeX; each figure is also a PDF. In a command, PATH stands for a file o
 
 
 class Row(NamedTuple):
+    """One study's entry in the index."""
+
     study: Study
     shown: list[Shown]
     command: str

@@ -133,6 +133,8 @@ class Shown(NamedTuple):
 
 @dataclass
 class Output:
+    """Writes a study's tables and figures, and collects their findings for the index."""
+
     folder: Path | None  # None writes nothing
     context: list[str] = field(default_factory=list)
     draw: bool = True

@@ -38,6 +38,8 @@ def published() -> dict[str, Any]:
 
 @dataclass
 class Table:
+    """Rows of metrics under label columns, with the published values beside them."""
+
     name: str
     title: str
     labels: Sequence[str]

@@ -29,6 +29,8 @@ _SHAPES = {"digits": _GREY_DIGIT, "mnist": _GREY_DIGIT, "cifar10": _CIFAR, "cifa
 
 @dataclass(frozen=True)
 class Classifier:
+    """A trained model that can name the class of an image file."""
+
     model: nn.Module
     config: dict[str, Any]
     trained_on: TrainedOn | None  # None for a run on class folders that was stored without names

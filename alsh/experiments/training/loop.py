@@ -58,6 +58,8 @@ class EpochPlan:
 
 @dataclass
 class Trainer:
+    """Trains one model through a plan of epochs, with checkpoints and logs."""
+
     model: nn.Module
     task: Task
     recipe: OptimizerRecipe

@@ -51,7 +51,10 @@ _LATER_DEFAULTS = {
 
 
 class TrainingJob:
-    """Checks every setting when it is made, and trains only what is not on disk yet."""
+    """One config's dense baseline and its retraining.
+
+    Checks every setting when it is made, and trains only what is not on disk yet.
+    """
 
     def __init__(self, cfg: DictConfig) -> None:
         self.cfg = cfg

@@ -18,6 +18,8 @@ _WARM_UP_SHARE = 0.2
 
 @dataclass(frozen=True)
 class OptimizerRecipe:
+    """The keys of `baseline` or `retrain` in the config, and the optimiser and loss that they give."""
+
     optimizer: str
     lr: float
     decay: str

@@ -17,7 +17,10 @@ Config = dict[str, Any]  # a run's settings as they were written, with the keys 
 
 @dataclass(frozen=True)
 class Run:
-    """`config` holds all that decides the weights, the data's digest too, and names the folder."""
+    """One stored training run.
+
+    `config` holds all that decides the weights, the data's digest too, and names the folder.
+    """
 
     root: Path
     label: str

@@ -18,7 +18,10 @@ from alsh.graph.folding import fold_batchnorm
 
 @dataclass(frozen=True)
 class TrainedOn:
-    """What using a model takes beyond its config. None of it decides the weights or the run's name."""
+    """The class names, image shape and data folder that a model was trained with.
+
+    What using a model takes beyond its config. None of it decides the weights or the run's name.
+    """
 
     class_names: list[str]
     image_shape: Shape  # as images are kept before preprocessing

@@ -20,7 +20,7 @@ Settings = dict[str, Any]
 
 @dataclass(frozen=True)
 class ReplacementSchedule:
-    """The keys are described in conf/config.yaml."""
+    """Which layers are replaced, and when. conf/config.yaml describes the keys."""
 
     name: str
     replacements: int | None
@@ -95,7 +95,10 @@ def _calibrate(model: nn.Module, names: Iterable[str], examples: Examples) -> No
 
 
 class Replacement(EpochPlan):
-    """Keeps no state of its own: each decision follows from the history in the checkpoint."""
+    """The plan that replaces layers from the top down as training goes.
+
+    Keeps no state of its own: each decision follows from the history in the checkpoint.
+    """
 
     def __init__(
         self, schedule: ReplacementSchedule, layers: dict[str, Settings], seed: int

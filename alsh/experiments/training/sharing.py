@@ -1,4 +1,4 @@
-"""Last-active-set sharing during training, for the experiments' sequential models."""
+"""Trains the experiments' sequential models on only their active channels (Algorithm 6)."""
 
 from torch import Tensor, nn
 

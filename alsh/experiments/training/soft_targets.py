@@ -9,6 +9,8 @@ _MOST_BYTES = 2**26
 
 
 class SoftTargets:
+    """A cache of the teacher's logits, by batch."""
+
     def __init__(self) -> None:
         self._logits: dict[Hashable, Tensor] = {}
         self._bytes = 0

@@ -21,6 +21,8 @@ _FINISH_SECONDS = 600
 
 @dataclass(frozen=True)
 class WandbSettings:
+    """The keys of `wandb` in the config."""
+
     mode: str = "offline"
     project: str = "alsh"
     entity: str | None = None

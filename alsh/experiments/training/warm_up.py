@@ -19,6 +19,8 @@ _FEATURE_BATCH = 64
 
 @dataclass(frozen=True)
 class WarmUp:
+    """The keys of `warm_up` in the config."""
+
     epochs: int
     lr: float
     batch_size: int
@@ -30,7 +32,10 @@ class WarmUp:
 
 
 class FineTuning(EpochPlan):
-    """A fresh classifier's first gradients would undo what the convolutions have learned."""
+    """The plan that trains the classifier alone before the first epoch.
+
+    A fresh classifier's first gradients would undo what the convolutions have learned.
+    """
 
     def __init__(
         self, epochs: int, warm_up: WarmUp, examples: Examples, recipe: OptimizerRecipe, seed: int

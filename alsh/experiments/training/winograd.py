@@ -22,7 +22,7 @@ _TILES_AT_ONCE = 320  # enough for a fast matrix product, and few enough for the
 
 
 class WinogradConvolutions(TorchFunctionMode):
-    """Within it, the convolutions that gain run as `winograd_conv2d`, and the rest as they would."""
+    """A context in which large convolutions run as `winograd_conv2d`."""
 
     def __torch_function__(
         self,

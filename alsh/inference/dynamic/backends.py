@@ -22,6 +22,7 @@ class BackendError(ValueError):
 
 
 def backend_maker(backend: str, example: Tensor) -> MakeBackend:
+    """Checks the choice of back end, and returns the function that gives a layer its own."""
     check_choice("backend", backend, ("auto", "native", "torch"))
     if backend == "native" and _extension.native is None:
         raise RuntimeError(_extension.MISSING)

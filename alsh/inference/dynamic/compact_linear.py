@@ -1,4 +1,4 @@
-"""A linear layer that reads only the weights of active channels, and for few images of non-zeros."""
+"""A linear layer that skips the weights of inactive channels, and of zeros in a small batch."""
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,10 @@ _BLOCK_ELEMENTS = 2**21
 
 @own_layer
 class CompactLinear(nn.Module):
-    """Keeps the weight transposed, so that each input's weights are one contiguous row."""
+    """A linear layer that takes compact activations.
+
+    Keeps the weight transposed, so that each input's weights are one contiguous row.
+    """
 
     rows: Tensor
     bias: Tensor

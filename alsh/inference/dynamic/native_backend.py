@@ -23,6 +23,8 @@ _DIRECT, _WINOGRAD = Kernel("direct"), Kernel("winograd", 6)
 
 
 class NativeBackend:
+    """Runs a stage with the C++ kernels."""
+
     name = "native"
 
     def __init__(self, conv: nn.Conv2d, epilogue: Epilogue, choice: Kernel) -> None:
@@ -50,15 +52,18 @@ class NativeBackend:
 
     @staticmethod
     def can_run(choice: Kernel, conv: nn.Conv2d) -> bool:
+        """Whether a stage with this convolution can use this kernel."""
         if choice == _WINOGRAD:
             return (conv.kernel_size, conv.stride, conv.dilation) == ((3, 3), (1, 1), (1, 1))
         return choice == _DIRECT or (choice.kind == "sparse" and conv.dilation[1] == 1)
 
     def select(self, conv: ALSHConv2d, x: Compact) -> Tensor:
+        """The filters for this input, hashed natively where the selector allows that."""
         chosen = self.selector(conv, x) if self.selector and x.data.numel() else None
         return conv.select(x) if chosen is None else chosen
 
     def convolve(self, conv: nn.Conv2d, x: Compact, filters: Tensor | None) -> Tensor:
+        """The output of these filters, after the epilogue."""
         count = conv.out_channels if filters is None else filters.shape[1]
         if count == 0 or x.data.numel() == 0:
             return without_products(conv, x, filters, self.epilogue)

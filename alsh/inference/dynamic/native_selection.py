@@ -21,6 +21,7 @@ NativeSelector = Callable[[ALSHConv2d, Compact], Tensor | None]
 
 
 def native_selector(conv: ALSHConv2d) -> NativeSelector | None:
+    """A faster twin of the layer's selector, if there is one."""
     selector = conv.selector
     if type(selector) is Calibrated and selector.core < 1:
         return _CalibratedTables(conv, selector)
@@ -35,6 +36,7 @@ def native_selector(conv: ALSHConv2d) -> NativeSelector | None:
 
 
 def pixels_of(x: Tensor) -> NDArray[np.float32]:
+    """A batch as a channels-last array."""
     if x.dtype != torch.float32 or not x.is_cpu:
         raise ValueError(
             f"this model was optimized for float32 on the CPU, not {x.dtype} on {x.device}"

@@ -1,4 +1,4 @@
-"""Rewrites a traced model so that compact activations go as far as is provably safe.
+"""Rewrites a traced model so that layers pass on only their active channels, where that is safe.
 
 A value stays compact through operations that act on each channel alone and keep zero at zero, and
 into convolutions and linear layers. Anywhere else it is filled with zeros first.
@@ -43,7 +43,10 @@ class Channelwise(nn.Module):
 
 @own_layer
 class Flatten(nn.Module):
-    """`features` is the row length of a `view(-1, features)`, which fits one image size."""
+    """Flattens each active channel's map.
+
+    `features` is the row length of a `view(-1, features)`, which fits one image size.
+    """
 
     def __init__(self, features: int | None) -> None:
         super().__init__()
@@ -61,17 +64,23 @@ class Flatten(nn.Module):
 
 @own_layer
 class Expand(nn.Module):
+    """Turns compact activations into an ordinary tensor, with zeros for the missing channels."""
+
     def forward(self, x: Compact) -> Tensor:
         return x.expand().flatten(1) if x.data.dim() == 3 else x.expand()
 
 
 @own_layer
 class BatchSize(nn.Module):
+    """`x.size(0)`, for compact activations."""
+
     def forward(self, x: Compact) -> int:
         return len(x.data)
 
 
 class Rewriter:
+    """Replaces a graph's convolutions by stages, and adapts the nodes that follow them."""
+
     def __init__(self, root: fx.GraphModule, make_backend: MakeBackend, prefix: str) -> None:
         self.root, self.graph = root, root.graph
         self.make_backend, self.prefix = make_backend, prefix
@@ -79,6 +88,7 @@ class Rewriter:
         self.notes: dict[str, str] = {}  # why a layer's output had to be filled with zeros
 
     def run(self) -> fx.GraphModule:
+        """The rewritten graph."""
         for node in list(self.graph.nodes):
             if node._erased:
                 continue

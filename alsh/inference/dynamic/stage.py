@@ -16,6 +16,8 @@ from alsh.nn.geometry import output_size
 
 @dataclass(frozen=True)
 class Epilogue:
+    """The ReLU and the max-pool, if any, that follow a convolution."""
+
     relu: bool = False
     pool: nn.MaxPool2d | None = None
 
@@ -61,7 +63,7 @@ class Backend(Protocol):
 
 @own_layer
 class Stage(nn.Module):
-    """Algorithm 6: reads only the active input channels and writes only its own."""
+    """A convolution that reads only the active input channels and writes only its own (Algorithm 6)."""
 
     def __init__(self, name: str, conv: nn.Conv2d, kernel: Backend) -> None:
         super().__init__()
@@ -75,6 +77,7 @@ class Stage(nn.Module):
         return Compact(self.kernel.convolve(self.conv, x, filters), filters, self.conv.out_channels)
 
     def select(self, x: Compact) -> Tensor | None:
+        """The filters that run for this input, or None for all of them."""
         return self.kernel.select(self.conv, x) if isinstance(self.conv, ALSHConv2d) else None
 
     def extra_repr(self) -> str:

@@ -25,6 +25,8 @@ class _LastGather(threading.local):
 
 
 class TorchBackend:
+    """Runs a stage with PyTorch's own operators, on any device."""
+
     name = "torch"
 
     def __init__(self, conv: nn.Conv2d, epilogue: Epilogue) -> None:
@@ -33,9 +35,11 @@ class TorchBackend:
         self._last = _LastGather()
 
     def select(self, conv: ALSHConv2d, x: Compact) -> Tensor:
+        """The filters that the layer's own selector picks."""
         return conv.select(x)
 
     def convolve(self, conv: nn.Conv2d, x: Compact, filters: Tensor | None) -> Tensor:
+        """The output of these filters, after the epilogue."""
         rows, columns = output_size(conv, *x.data.shape[2:])
         count = conv.out_channels if filters is None else filters.shape[1]
         if count == 0 or x.data.numel() == 0:

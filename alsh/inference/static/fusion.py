@@ -7,7 +7,9 @@ from alsh.inference.static.ops import IDENTITY, Concat, Conv, Map, Op, Pool
 
 
 def fuse(ops: list[Op], outputs: Collection[str]) -> list[Op]:
-    """Changes the operations. A merged one moves to its reader's place, where all inputs exist."""
+    """The fused operations. It changes the given ones.
+
+    A merged one moves to its reader's place, where all inputs exist."""
     readers = Counter([*outputs, *(name for op in ops for name in op.inputs)])
     fused: dict[str, Op] = {}
     for op in ops:

@@ -20,7 +20,7 @@ _LARGE_LINEAR = 2**21  # weights
 
 
 def install_regions(root: fx.GraphModule, prefix: str) -> dict[str, str]:
-    """Returns a note for each layer whose skipped channels are filled with zeros."""
+    """Edits the graph. Returns a note for each layer whose skipped channels are filled in."""
     simplify(root)
     notes: dict[str, str] = {}
     lowered = dict(_lowered(root))

@@ -1,4 +1,4 @@
-"""Which operations of a program do a graph node's work. A node that is not known gives none."""
+"""Translates a graph node into a program's operations, if it is of a known kind."""
 
 import operator
 from collections.abc import Callable
@@ -37,7 +37,7 @@ _RULES: dict[object, _Rule] = {}
 
 
 def lower(root: nn.Module, node: fx.Node) -> list[Op] | None:
-    """The last operation writes the node's name."""
+    """The operations for a node, of which the last writes the node's name. None if it is unknown."""
     rule = _RULES.get(patterns.operation(root, node))
     if rule is None or not is_value(node):
         return None

@@ -1,4 +1,4 @@
-"""Carries a fixed set of filters on into the layers that read it, which lose the other channels."""
+"""Removes from later layers the input channels that a fixed set of filters never fills."""
 
 from collections.abc import Collection
 from dataclasses import replace

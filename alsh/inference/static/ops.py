@@ -14,7 +14,10 @@ Floats = NDArray[np.float32]
 
 
 class Shape(NamedTuple):
-    """A `flat` value is (images, channels) to PyTorch, and 1x1 here."""
+    """The size of one of a program's values.
+
+    A `flat` value is (images, channels) to PyTorch, and 1x1 here.
+    """
 
     images: int
     height: int
@@ -24,6 +27,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, size: tuple[int, ...]) -> "Shape":
+        """From a tensor's size."""
         if len(size) == 2:
             return cls(size[0], 1, 1, size[1], True)
         if len(size) != 4:
@@ -32,18 +36,23 @@ class Shape(NamedTuple):
 
     @property
     def size(self) -> tuple[int, ...]:
+        """As PyTorch gives it."""
         return (self.images, self.channels, self.height, self.width)[: 2 if self.flat else 4]
 
     @property
     def pixels(self) -> int:
+        """Of all images together."""
         return self.images * self.height * self.width
 
     @property
     def per_image(self) -> int:
+        """How many values one image has."""
         return self.height * self.width * self.channels
 
 
 class Activation(NamedTuple):
+    """An elementwise function. The default, a clamp with no limits, changes nothing."""
+
     curve: str = "clamp"
     low: float = -math.inf  # the slope, for "leaky"
     high: float = math.inf
@@ -55,6 +64,7 @@ class Activation(NamedTuple):
 
     @property
     def keeps_zero(self) -> bool:
+        """Whether it maps zero to zero."""
         return self.low <= 0 <= self.high if self.curve == "clamp" else "sigmoid" not in self.curve
 
 
@@ -62,7 +72,7 @@ IDENTITY, RELU = Activation(), Activation("clamp", 0.0)
 
 
 class Window(NamedTuple):
-    """Pairs are (down, across)."""
+    """The geometry of a convolution or a pool. Pairs are (down, across)."""
 
     size: tuple[int, int] = (1, 1)
     stride: tuple[int, int] = (1, 1)
@@ -82,6 +92,7 @@ class Window(NamedTuple):
         return named
 
     def over(self, x: Shape) -> Shape:
+        """The shape of the output for this input."""
         height, width = self._outputs(x.height, 0), self._outputs(x.width, 1)
         if height < 1 or width < 1:
             raise ValueError(
@@ -90,6 +101,7 @@ class Window(NamedTuple):
         return x._replace(height=height, width=width)
 
     def span(self, axis: int) -> int:
+        """The pixels that it covers along an axis, with its dilation."""
         return (self.size[axis] - 1) * self.dilation[axis] + 1
 
     def _outputs(self, inputs: int, axis: int) -> int:
@@ -103,6 +115,8 @@ class Window(NamedTuple):
 
 @dataclass
 class Op:
+    """One operation, which reads named values and writes one. `shape` gives that one's shape."""
+
     inputs: list[str]
     output: str
 
@@ -112,7 +126,10 @@ class Op:
 
 @dataclass
 class Conv(Op):
-    """pool(activation(convolution + second input)). A linear layer is 1x1 on a flat value."""
+    """A convolution, with whatever was fused into it.
+
+    pool(activation(convolution + second input)). A linear layer is 1x1 on a flat value.
+    """
 
     name: str
     weight: Tensor  # (filters, channels / groups, kh, kw); only its shape is kept after packing
@@ -129,13 +146,16 @@ class Conv(Op):
 
     @property
     def channels(self) -> int:
+        """Of its input."""
         return self.weight.shape[1] * self.groups
 
     @property
     def filters(self) -> int:
+        """The channels of its output."""
         return len(self.weight)
 
     def unpooled(self, x: Shape) -> Shape:
+        """The shape of its output before any pooling."""
         if self.linear and x.channels != self.channels:
             raise ValueError(
                 f"{self.name} takes {self.channels} features, and this input gives it {x.channels}"
@@ -151,7 +171,10 @@ class Conv(Op):
 
 @dataclass
 class PatchConv(Conv):
-    """Only the pairs of patch and filter that `tables` choose. The second input holds the keys."""
+    """A convolution that chooses its filters for each patch.
+
+    Only the pairs of patch and filter that `tables` choose. The second input holds the keys.
+    """
 
     tables: PatchTables = field(kw_only=True)
 
@@ -161,6 +184,8 @@ class PatchConv(Conv):
 
 @dataclass
 class Pool(Op):
+    """The maximum or the mean of each window."""
+
     kind: str  # "max_pool" or "mean_pool"
     window: Window
     counts_padding: bool = False
@@ -171,6 +196,8 @@ class Pool(Op):
 
 @dataclass
 class AdaptiveMean(Op):
+    """Mean pooling to a given size. None keeps that side as it is."""
+
     size: tuple[int | None, int | None]
 
     def shape(self, inputs: list[Shape]) -> Shape:
@@ -180,7 +207,10 @@ class AdaptiveMean(Op):
 
 @dataclass
 class Map(Op):
-    """activation(first * scale + shift), with any second input added or multiplied in before it."""
+    """Elementwise arithmetic.
+
+    activation(first * scale + shift), with any second input added or multiplied in before it.
+    """
 
     scale: Floats | None = None
     shift: Floats | None = None
@@ -193,7 +223,7 @@ class Map(Op):
 
 @dataclass
 class Concat(Op):
-    """Along the channels, and then activation(x * scale + shift)."""
+    """Joins its inputs along the channels, and then gives activation(x * scale + shift)."""
 
     scale: Floats | None = None
     shift: Floats | None = None
@@ -227,6 +257,8 @@ class Pick(Op):
 
 @dataclass
 class Flatten(Op):
+    """Turns each image into one row, in PyTorch's order."""
+
     def shape(self, inputs: list[Shape]) -> Shape:
         return Shape(inputs[0].images, 1, 1, inputs[0].per_image, True)
 
@@ -243,6 +275,7 @@ def broadcast(shapes: list[Shape]) -> Shape:
 
 
 def shapes_of(ops: list[Op], inputs: dict[str, Shape]) -> dict[str, Shape]:
+    """The shape of every value, by name."""
     shapes = dict(inputs)
     for op in ops:
         shapes[op.output] = op.shape([shapes[name] for name in op.inputs])

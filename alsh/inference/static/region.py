@@ -33,7 +33,10 @@ class _Slice:
 
 @own_layer
 class Region(nn.Module):
-    """Takes and returns ordinary tensors. Plans are made for each new shape, and kept."""
+    """Runs a stretch of a graph as a native program.
+
+    Takes and returns ordinary tensors. Plans are made for each new shape, and kept.
+    """
 
     def __init__(self, ops: list[Op], inputs: list[str], outputs: list[str]) -> None:
         super().__init__()
@@ -47,13 +50,16 @@ class Region(nn.Module):
 
     @property
     def convolutions(self) -> list[Conv]:
+        """Its linear layers too."""
         return [op for op in self.ops if isinstance(op, Conv)]
 
     def use(self, packed: dict[str, Packed]) -> None:
+        """Give some convolutions other kernels, by their outputs' names."""
         self.packed.update(packed)
         self._plans.clear()
 
     def use_plainest(self) -> None:
+        """Give every convolution the kernel that rounds as PyTorch does."""
         self.use({conv.output: pack(conv, plainest(conv)) for conv in self.convolutions})
 
     def settle(self) -> None:
@@ -83,9 +89,11 @@ class Region(nn.Module):
         return tuple(map(_tensor, outputs, shapes))
 
     def shapes(self, sizes: list[torch.Size]) -> dict[str, Shape]:
+        """The shape of every value, for inputs of these sizes."""
         return shapes_of(self.ops, dict(zip(self.inputs, map(Shape.of, sizes), strict=True)))
 
     def slice_images(self, shapes: dict[str, Shape]) -> int:
+        """How many images to run at once, so that their values stay in the cache."""
         unpooled = [conv.unpooled(shapes[conv.inputs[0]]) for conv in self.convolutions]
         largest = max(x.per_image for x in (*shapes.values(), *unpooled))
         weights = sum(conv.weight.numel() for conv in self.convolutions)  # read once for each slice

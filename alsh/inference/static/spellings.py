@@ -11,6 +11,7 @@ from alsh.inference.static.lowering import is_value
 
 
 def simplify(root: fx.GraphModule) -> None:
+    """Rewrite the graph in place."""
     graph = root.graph
     for node in list(graph.nodes):
         if node._erased or not node.args or not is_value(node):

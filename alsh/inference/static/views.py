@@ -28,6 +28,7 @@ class View(NamedTuple):
 
     @classmethod
     def new(cls, shape: Shape, buffer: int = ARENA, channels_last: bool = True) -> "View":
+        """A whole value in a storage of its own."""
         _, height, width, channels, _ = shape
         inner = (width * channels, channels, 1) if channels_last else (width, 1, height * width)
         return cls(
@@ -35,6 +36,7 @@ class View(NamedTuple):
         )
 
     def channels(self, first: int, count: int) -> "View":
+        """A run of its channels."""
         shape = self.shape._replace(channels=count)
         return self._replace(shape=shape, offset=self.offset + first * self.strides[3])
 
@@ -53,6 +55,7 @@ class View(NamedTuple):
         )
 
     def broadcast_to(self, shape: Shape) -> "View":
+        """Repeated along the axes where it has one entry."""
         images, rows, pixels = (self.strides[i] * (self.shape[i] == shape[i]) for i in range(3))
         return self._replace(shape=shape, strides=(images, rows, pixels, self.strides[3]))
 

@@ -10,7 +10,10 @@ from alsh.nn.compact import Compact
 
 @own_layer
 class Selector(nn.Module):
-    """Holds settings until a layer attaches a copy of it, and that layer's tables afterwards."""
+    """Decides which of a layer's filters run.
+
+    Holds settings until a layer attaches a copy of it, and that layer's tables afterwards.
+    """
 
     per_image = False
     by_patch = False  # whether it also chooses among the active filters for each patch

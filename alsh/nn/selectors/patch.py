@@ -19,7 +19,10 @@ _PRIOR_PATCHES = 20.0
 
 
 class PatchTables(NamedTuple):
-    """Scores are integers, so every back end and every order of adding gives the same sum."""
+    """The bucket edges and filter scores that decide for each patch.
+
+    Scores are integers, so every back end and every order of adding gives the same sum.
+    """
 
     edges: Tensor  # (tables, buckets - 1), rising
     scores: Tensor  # (tables, buckets, filters), int16, with the cut taken off

@@ -21,7 +21,10 @@ Projected = tuple[Tensor, Tensor | None]
 
 @own_layer
 class VotingSelector(Selector):
-    """The tables of Algorithm 3. `filter_codes[t, m]` is the bucket of filter m in table t."""
+    """The base of the selectors that count patches' votes.
+
+    The tables of Algorithm 3. `filter_codes[t, m]` is the bucket of filter m in table t.
+    """
 
     filter_codes: Tensor
     norm_bounds: Tensor

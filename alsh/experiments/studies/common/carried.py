@@ -1,4 +1,4 @@
-"""Hours of retraining need not be repeated to measure a study's other rows again."""
+"""Reuses a stored record's retrained rows, so that only a study's other rows are measured again."""
 
 from pathlib import Path
 from typing import Any
