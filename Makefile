@@ -42,7 +42,7 @@ install-peers: install ## Add ONNX Runtime, OpenVINO, ncnn and Faiss for the ben
 	$(BIN)/pip install -e ".[peers]"
 
 test: install ## Run the tests; they need no network and no data
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: install ## Run ruff and mypy, and check the direction of imports
 	$(BIN)/ruff check .

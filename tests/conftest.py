@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
@@ -9,6 +10,14 @@ from helpers import make_images, write_cifar_binary
 from alsh.cli import main
 from alsh.experiments.config.composing import quoted
 from alsh.experiments.data import download
+
+SLOW_FOLDERS = ("studies", "launching", "training", "csrc")
+
+
+def pytest_collection_modifyitems(items):
+    """Slow tests first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
+    gc.freeze()  # or each full collection walks through everything that the imports made
 
 
 @pytest.fixture(autouse=True)

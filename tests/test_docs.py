@@ -1,13 +1,18 @@
 import csv
 import re
 import shlex
+import shutil
 import subprocess
 
 import nbclient
 import nbformat
 import pytest
+import torch
 from helpers import ROOT
+from PIL import Image
+from torch import nn
 
+import alsh
 from alsh import cli
 from alsh.experiments.catalog import THESIS, studies_for
 from alsh.experiments.config.composing import BUILT_IN
@@ -16,6 +21,7 @@ from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.launching import optuna_search as search
 from alsh.experiments.launching.sweep_options import first_job
 from alsh.experiments.reports.build import report_all, results_index
+from alsh.experiments.training.pipeline import TrainingJob
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,6 +38,22 @@ def name(path):
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=name)
+def test_sketches_run_with_a_readers_model_and_files(page, tiny, tmp_path, monkeypatch):
+    """A `py` block leaves these to the reader."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "py"))
+    if "runs/quick/RUN" in code:
+        shutil.copytree(TrainingJob(load_config(tiny)).train_baseline().folder, "runs/quick/RUN")
+        Image.new("RGB", (40, 30), "teal").save("new.jpg")
+    layers = nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Flatten(), nn.Linear(8 * 36, 4)
+    images = torch.randn(160, 3, 8, 8)
+    given = {"alsh": alsh, "model": nn.Sequential(*layers).eval(), "images": images}
+    given["batches"] = images.split(32)
+    exec(compile(code, page.name, "exec"), given)
+    assert len(given["logits"]) == (1 if "run" in given else len(images))
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ def _remedy(given: State, spec: ModelSpec) -> str:
     filters = len(first) if first is not None and first.ndim == 4 else 1
     for name, batchnorm in product(_SIZES, (False, True)):
         width = filters / (32 if name == "mnistnet" else 64)
-        for size in sorted(_SIZES[name], key=lambda size: size != spec.size):
+        for size in sorted(_SIZES[name], key=lambda size: (size != spec.size, -size)):
             other = replace(spec, name=name, size=size, width=width, batchnorm=batchnorm)
             with torch.device("meta"):
                 own = build_model(other, 1).state_dict()

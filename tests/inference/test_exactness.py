@@ -270,7 +270,7 @@ def test_summary_counts_what_a_subclass_runs():
     assert (row.macs, row.kept) == (4 * 4 * 8 * 75, 8) and "not a plain Conv2d" in row.status
     rows = alsh.summary(nn.Sequential(WithAdapter()), iter([x, x])).layers
     assert {row.name: row.macs for row in rows} == {"0": 16 * 24, "0.adapter": 16 * 24}
-    assert "native" in rows[0].status or "torch" in rows[0].status
+    assert {row.name: row.status for row in rows}["0.adapter"].endswith(BACKENDS[-1])
 
 
 def test_a_model_with_nothing_to_optimize_says_so():

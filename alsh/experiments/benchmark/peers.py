@@ -26,6 +26,7 @@ Inputs = tuple[Tensor, Tensor]  # contiguous, channels-last
 Runner = Callable[[Inputs], Any]
 
 _TOLERANCE = 1e-3  # bf16 or fp16 arithmetic would exceed it
+_INT8_TOLERANCE = 0.15  # about twice what sound int8 models of real networks are off by
 _NEEDS = {
     "onnxruntime": ("onnxruntime", "onnxscript"),
     "onnxruntime-int8": ("onnxruntime", "onnxscript"),
@@ -52,7 +53,7 @@ def checked_errors(
     for name, runner in runners.items():
         out = torch.cat([torch.as_tensor(runner(x)).clone() for x in inputs]).view_as(wanted)
         errors[name] = float(f"{(out - wanted).abs().max() / wanted.abs().max():.2g}")
-        if not errors[name] < (0.5 if name.endswith("int8") else _TOLERANCE):
+        if not errors[name] < (_INT8_TOLERANCE if name.endswith("int8") else _TOLERANCE):
             raise UserError(f"{name} differs from PyTorch by {errors[name]} of the output's scale")
     return errors
 

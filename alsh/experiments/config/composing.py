@@ -1,6 +1,6 @@
 """Composing a config from its files and a user's overrides, with Hydra."""
 
-import copy
+import pickle
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 GROUPS = ("model", "data", "selector", "schedule", "profile", "experiment")
+# An override that sets a value, and so cannot change which files are merged.
+_VALUE = re.compile(r"[+~]*(\w+\.[^=@]+|seed|dense_seed|device|checkpoint_seconds)(=|$)")
 COMPOSITION_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
 
 
@@ -53,10 +55,17 @@ BUILT_IN = Source()
 
 
 def choices(group: str, source: Source = BUILT_IN) -> list[str]:
+    """The options of a group, such as the names of the selectors' files."""
     return ConfigLoaderImpl(source.search_path()).get_group_options(group)
 
 
 def keys_by_option(group: str, source: Source = BUILT_IN) -> dict[str, list[str]]:
+    """The keys that each option of a group sets."""
+    return _keys_by_option(group, source, source.stamp())
+
+
+@lru_cache(maxsize=32)
+def _keys_by_option(group: str, source: Source, _stamp: object) -> dict[str, list[str]]:
     files = ConfigLoaderImpl(source.search_path()).repository
     loaded = {option: files.load_config(f"{group}/{option}") for option in choices(group, source)}
     return {option: [str(key) for key in file.config] for option, file in loaded.items() if file}
@@ -85,9 +94,9 @@ def quoted(text: object) -> str:
 
 def compose(overrides: Sequence[str], source: Source = BUILT_IN) -> DictConfig:
     """Unchecked, with the `hydra` node. Studies compose hundreds, so merged files are kept."""
-    values = [o for o in overrides if re.match(r"[+~]*\w+\.[^=@]+(=|$)", o) and not is_for_hydra(o)]
+    values = [o for o in overrides if _VALUE.match(o) and not is_for_hydra(o)]
     files = tuple(override for override in overrides if override not in values)
-    cfg = copy.deepcopy(_merged(files, source, source.stamp()))
+    cfg = pickle.loads(_merged(files, source, source.stamp()))  # four times faster than deepcopy
     parsed = OverridesParser.create().parse_overrides(values)
     ConfigLoaderImpl.validate_sweep_overrides_legal(parsed, RunMode.RUN, from_shell=True)
     ConfigLoaderImpl._apply_overrides_to_config(parsed, cfg)
@@ -95,8 +104,8 @@ def compose(overrides: Sequence[str], source: Source = BUILT_IN) -> DictConfig:
 
 
 @lru_cache(maxsize=256)
-def _merged(overrides: tuple[str, ...], source: Source, _stamp: object) -> DictConfig:
+def _merged(overrides: tuple[str, ...], source: Source, _stamp: object) -> bytes:
     setup_globals()
     JobRuntime().set("name", "alsh")
     loader = ConfigLoaderImpl(source.search_path())
-    return loader.load_configuration(source.name, list(overrides), RunMode.RUN)
+    return pickle.dumps(loader.load_configuration(source.name, list(overrides), RunMode.RUN))

@@ -15,7 +15,12 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from alsh.experiments.config.composing import Source, compose, quoted
 from alsh.experiments.errors import UserError
 from alsh.experiments.launching.application import hydra_app
-from alsh.experiments.launching.sweep_options import check_each_value, outline, sweep_options
+from alsh.experiments.launching.sweep_options import (
+    check_each_value,
+    narrow_globs,
+    outline,
+    sweep_options,
+)
 from alsh.experiments.settings import plain
 from alsh.experiments.storage import fingerprint
 
@@ -58,6 +63,7 @@ class Multirun:
 
     @classmethod
     def checked(cls, overrides: Sequence[str], source: Source) -> "Multirun":
+        overrides = narrow_globs(overrides, source)
         with hydra_settings(overrides, source) as hydra:
             params = hydra.sweeper.get("params")  # a config file may hold the sweep
             in_file = [f"{key}={value}" for key, value in (plain(params) if params else {}).items()]

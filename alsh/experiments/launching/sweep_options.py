@@ -7,7 +7,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig
 
-from alsh.experiments.config.composing import BUILT_IN, Source, compose
+from alsh.experiments.config.composing import BUILT_IN, Source, by_key, compose, options_with
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.config.mistakes import explained
 from alsh.experiments.errors import UserError
@@ -38,8 +38,23 @@ def sweep_options(overrides: Sequence[str], source: Source = BUILT_IN) -> dict[s
     return options
 
 
+def narrow_globs(overrides: Sequence[str], source: Source) -> list[str]:
+    """A glob leaves out the options that lack a key which another override sets."""
+    narrowed = list(overrides)
+    for place, text in enumerate(overrides):
+        group, _, pattern = text.partition("=")
+        if pattern.startswith("glob("):
+            keys = [key for key in by_key(overrides) if key.startswith(f"{group}.")]
+            owners = [found for key in keys if (found := options_with(key, source))]
+            options = parse(text, source).sweep_string_iterator()
+            if fitting := [o for o in options if all(o in found for found in owners)]:
+                narrowed[place] = f"{group}={','.join(fitting)}"
+    return narrowed
+
+
 def first_job(overrides: Sequence[str], source: Source) -> list[str]:
     """Each override with its first value. A search's intervals are left out."""
+    overrides = narrow_globs(overrides, source)
     listed = [text for text in overrides if not parse(text, source).is_interval_sweep()]
     return [value for text in listed for (value, *_) in sweep_options([text], source).values()]
 

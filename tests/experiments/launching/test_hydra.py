@@ -74,7 +74,10 @@ def test_help_lists_the_users_options(alsh_command, capsys):
 
 def test_sweep_functions_expand():
     words = ["selector=glob(*,exclude=thesis)", "seed=range(2)", "selector.keep=choice(0.5,1)"]
-    assert Multirun.checked(words, BUILT_IN).swept == ["selector", "seed", "selector.keep"]
+    jobs = Multirun.checked(words, BUILT_IN)
+    assert jobs.swept == ["selector", "seed", "selector.keep"]
+    assert jobs.overrides[0] == "selector=calibrated,fixed,l1,oracle,patch,random,vote"
+    assert "author_march" in Multirun.checked(words[:2], BUILT_IN).overrides[0]
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,8 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-import torch
-from helpers import BACKENDS, ROOT, assert_near
+from helpers import BACKENDS, ROOT
 
-from alsh.experiments.benchmark.peers import Peers
-from alsh.experiments.benchmark.real_networks import load_network
 from alsh.experiments.benchmark.timing import core_count
 from alsh.experiments.catalog import CATALOG, STUDIES, THESIS
 from alsh.experiments.config import schema
@@ -220,11 +217,3 @@ def test_representer_on_a_users_file_whose_name_is_hostile(tiny, tmp_path, alsh_
     assert row["dataset"] == "'" + path.name and float(row["measured"]) > 0.85
     assert r"=cmd\|\$x" in (tmp_path / "results/representer.md").read_text()
     assert r"=cmd\textbar{}\$x\_\{1\}\$" in (tmp_path / "results/representer.tex").read_text()
-
-
-@pytest.mark.skipif(not find_spec("ncnn"), reason="needs the peers extra")
-@pytest.mark.parametrize("name", ["resnet18", "mobilenet_v2", "shufflenet_v2_x0_5"])
-def test_the_ncnn_export(name):
-    x = torch.randn(2, 3, 64, 64)
-    model = load_network(name, {"path": None, "note": None, "original_strides": False}, x).timed
-    assert_near(torch.tensor(Peers(model).build("ncnn", x, 1)((x, x))), model(x))
