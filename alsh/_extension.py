@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from alsh import _threads  # noqa: F401 - every user of the kernels needs its care at a fork
+
 native: Any
 try:
     native = import_module("alsh._native")

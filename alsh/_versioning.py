@@ -20,21 +20,25 @@ def stamp_version(module: nn.Module) -> None:
 
 def _refuse_newer(module: object, state: dict[str, Any], prefix: str, *_: object) -> None:
     stored = state.get(prefix + "format_version", STATE_VERSION)
-    version = STATE_VERSION if getattr(stored, "is_meta", False) else int(stored)
-    if version > STATE_VERSION:
+    if not getattr(stored, "is_meta", False):
+        _check_version(int(stored), STATE_VERSION)
+
+
+def _check_version(version: int, newest: int) -> None:
+    if version > newest:
         raise ValueError(
             f"this was saved in format version {version}, and this release reads up to "
-            f"{STATE_VERSION}. Upgrade alsh."
+            f"{newest}. Upgrade alsh."
         )
 
 
-def save_versioned(path: str | Path, kind: str, content: dict[str, Any]) -> None:
+def save_versioned(path: str | Path, kind: str, content: dict[str, Any], version: int = 1) -> None:
     """An earlier file at `path` survives a failure."""
     with replacing(Path(path)) as file:
-        torch.save({"kind": kind, "format_version": STATE_VERSION, **content}, file)
+        torch.save({"kind": kind, "format_version": version, **content}, file)
 
 
-def load_versioned(path: str | Path, kind: str) -> dict[str, Any]:
+def load_versioned(path: str | Path, kind: str, newest: int = 1) -> dict[str, Any]:
     """Reads tensors and plain values only, so it runs no code from the file."""
     with Path(path).open("rb") as file:
         try:
@@ -43,5 +47,5 @@ def load_versioned(path: str | Path, kind: str) -> dict[str, Any]:
             raise ValueError(f"{path} is damaged, or is not a saved {kind}") from error
     if not isinstance(content, dict) or content.get("kind") != kind:
         raise ValueError(f"{path} is not a saved {kind}")
-    _refuse_newer(None, content, "")
+    _check_version(int(content.get("format_version", 1)), newest)
     return content

@@ -117,7 +117,8 @@ def _parser() -> argparse.ArgumentParser:
     option(
         "model",
         metavar="MODEL",
-        help="a run, or one of torchvision's classifiers, such as resnet18",
+        help="a run, or a classifier such as resnet18 (torchvision), timm/resnet18.a1_in1k or "
+        "microsoft/resnet-50 (Hugging Face)",
     )
     option("photos", type=Path, metavar="FOLDER", help="photos like those it will see; no labels")
     option("--out", type=Path, default=Path("fast.pt"), help="default: fast.pt")
@@ -127,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
         default=0.95,
         help="with the original's top class (default: 0.95)",
     )
-    option("--weights", type=Path, help="a state dict, in place of torchvision's download")
+    option("--weights", type=Path, help="a state dict, in place of the download")
     option("--images", type=int, default=1024, help="use at most this many (default: 1024)")
     option("--threads", type=int, default=1, help="as many as it will run on (default: 1)")
     plot = command(

@@ -10,17 +10,23 @@ from torch import nn
 
 from alsh._ambient import CPU, preparing
 from alsh._checks import check_int, check_real
-from alsh.acceleration.agreement import ByMetric, Metric, Top1, images_needed
+from alsh.acceleration.agreement import ByMetric, Metric, Top1
+from alsh.acceleration.architecture import cpu_copy, folded_copy
+from alsh.acceleration.bounds import images_needed
 from alsh.acceleration.costs import layer_times, race
+from alsh.acceleration.outputs import class_scores, why_not_class_scores
 from alsh.acceleration.report import LayerChoice, Report
-from alsh.acceleration.saving import Origin, cpu_copy, folded_copy
+from alsh.acceleration.saving import Origin
 from alsh.acceleration.search import RISK, Candidate, Search, run
-from alsh.acceleration.splitting import count, split_images
+from alsh.acceleration.splitting import Groups, count, read_images, split_distinct
+from alsh.graph.copying import unwrapped
 from alsh.graph.loaders import Batches
 from alsh.inference.optimized import Optimized
+from alsh.inference.stand_in import description_of
 from alsh.nn.selectors import Patch
 
 _EXACT_BATCHES = 8  # `optimize` has compared the exact model already
+_LEAST_DOUBTFUL = 0.01
 _WORTHWHILE = 1.02  # a smaller measured gain is not worth a changed output
 
 
@@ -29,7 +35,8 @@ def accelerate(
     batches: Batches,
     agreement: float = 0.95,
     *,
-    metric: Metric | None = None,
+    metric: Metric | str | None = None,
+    groups: Groups | None = None,
     hashing: bool = True,
     progress: bool = True,
     seed: int = 0,
@@ -42,42 +49,55 @@ def accelerate(
 
     Most images are held out, and must show at 90% confidence that the result gives the original's
     top class for at least the share `agreement`. Otherwise the exact model is returned. For other
-    outputs, `metric(new, original)` gives each image of a batch its agreement, from 0 to 1.
+    outputs, `metric` is "cosine", "pixels", or a function of the new and the original output that
+    gives each image of a batch its agreement, from 0 to 1.
+
+    The bound holds for independent images that the model was not trained on. Copies and near copies
+    count once. `groups` says which images belong together, in place of finding that out.
     """
     check_real("agreement", agreement, 0, 1, "(]")
     with preparing(CPU):
-        search = prepare(model, batches, metric, hashing, progress, seed)
-        return finish(search, model, agreement)
+        search = prepare(model, batches, metric, hashing, progress, seed, groups)
+        return finish(search, unwrapped(model), agreement)
 
 
 def prepare(
     model: nn.Module,
     batches: Batches,
-    metric: Metric | None,
+    metric: Metric | str | None,
     hashing: bool,
     progress: bool,
     seed: int,
+    groups: Groups | None = None,
 ) -> Search:
     """Checks the arguments, splits the images and optimizes the exact model."""
     check_int("seed", seed, 0)
-    model = getattr(model, "_orig_mod", model)  # inside torch.compile's wrapper
+    model = unwrapped(model)
     if not isinstance(model, nn.Module) or isinstance(model, Optimized):
         raise TypeError(
             f"model must be an nn.Module that is not optimized, not {type(model).__name__}"
         )
-    split = split_images(model, batches, seed)
+    images = read_images(cpu_copy(model), batches)
+    given, split = len(images), split_distinct(images, seed, groups)
     example = split.fitting[0][:2]
     dense = folded_copy(model, example[:1])
     output = dense(example.clone())
     judge = Top1(output, len(example)) if metric is None else ByMetric(metric, output, len(example))
     judge.scores([output], [output])  # a wrong metric fails before the long work
-    return Search(dense, split, judge, _progress_lines() if progress else lambda _: None, hashing)
+    if metric is None and (sign := why_not_class_scores(model, class_scores(output))):
+        warnings.warn(
+            f"these outputs look like embeddings ({sign}), but without a metric they are compared "
+            "by their largest value, as class scores are. Pass metric='cosine'.",
+            stacklevel=3,
+        )
+    say = _progress_lines() if progress else lambda _: None
+    return Search(dense, split, judge, say, hashing, given)
 
 
 def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
     """Searches for one agreement, times the result, and writes its report."""
     held_out, found = count(search.split.held_out), None
-    needed = images_needed(agreement, RISK) if agreement < 1 else 0
+    needed = images_needed(agreement, RISK * search.judge.risk_factor) if agreement < 1 else 0
     if agreement == 1:
         note = "Only the exact model is sure to agree on every image."
     elif held_out < needed or not search.split.tuning:
@@ -86,6 +106,11 @@ def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
             f"model: {held_out} were held out, and it takes {needed}. Give {max(8, 2 * needed)} images "
             "or more; several times as many allow more to be pruned."
         )
+        if search.distinct < search.given:
+            note += (
+                f" Only {search.distinct} of the {search.given} are distinct; if the others are no "
+                "copies of them, pass groups=."
+            )
         warnings.warn(note, stacklevel=3)
     else:
         found = search.confirmed(agreement)
@@ -100,7 +125,10 @@ def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
     seconds = race(models, search.singles)
     if found and seconds["exact"] < _WORTHWHILE * seconds["fast"]:
         found, note = None, "Nothing lossy was measurably faster, so this is the exact model."
+    if found and (note := _too_sure(search)):
+        warnings.warn(note, stacklevel=3)
     fast = found.fast if found else search.exact
+    fast.description = description_of(original)
     fast.report = Report(
         layers=_layer_choices(search, found),
         wanted=agreement,
@@ -112,6 +140,9 @@ def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
         seconds=seconds["fast" if found else "exact"],
         threads=torch.get_num_threads(),
         note=note,
+        compared=search.judge.compared,
+        images=search.given,
+        distinct=search.distinct,
     )
     source, changed = (found.source, list(found.plan.selectors)) if found else (search.dense, [])
     fast.origin = Origin(source, changed, tuple(search.singles[0].shape))
@@ -119,6 +150,20 @@ def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
         note or f"done: {seconds['original'] / seconds['fast']:.2f}x faster than the original"
     )
     return fast
+
+
+def _too_sure(search: Search) -> str:
+    """Only doubtful images change class, and a model has no doubts about its training images."""
+    if not isinstance(search.judge, Top1):
+        return ""
+    share = search.judge.doubtful_share([out for part in search.wanted for out in part])
+    if share >= _LEAST_DOUBTFUL:
+        return ""
+    return (
+        f"The model is in doubt about only {share:.1%} of these images, far fewer than is usual for "
+        "new ones. If it was trained on them, new images will agree less often than the bound says; "
+        "give images that it has never seen."
+    )
 
 
 def _exact_agreement(search: Search, original: nn.Module) -> float | None:

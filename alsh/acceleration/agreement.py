@@ -1,4 +1,4 @@
-"""Measures how closely a changed model follows the original, and bounds that from a sample."""
+"""Measures how closely a changed model follows the original."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from alsh._checks import check_choice
+from alsh.acceleration.bounds import ALL_IN_WEIGHT, lower_bound, mean_lower_bound
+from alsh.acceleration.outputs import METRICS, class_scores
 from alsh.graph.checking import tensors_in
 
 # From a batch's outputs and the original's, a number from 0 to 1 for each image; 1 is agreement.
 Metric = Callable[[Any, Any], Tensor]
 
+_DOUBTFUL_MARGIN = 2.0  # in logits: the second class is over a seventh as likely
 _RIVALS = 5  # classes that could overtake the first
 
 
@@ -22,35 +26,47 @@ class Top1:
     """
 
     name = "top-1 agreement"
+    risk_factor = 1.0  # of the risk, in planning how many images its bound needs
 
     def __init__(self, output: Any, images: int) -> None:
+        output = class_scores(output)
         is_tensor = isinstance(output, Tensor) and output.is_floating_point()
         if not is_tensor or output.dim() != 2 or len(output) != images or output.shape[1] < 2:
             found = f"{output.dtype} {tuple(output.shape)}" if torch.is_tensor(output) else None
             raise ValueError(
                 f"top-1 agreement needs class scores of shape (N, classes), and this model gives "
-                f"{found or type(output).__name__}. Pass metric=, a function of the new and the "
-                "original output that gives each image a number from 0 to 1."
+                f"{found or type(output).__name__}. Pass metric='cosine' for embeddings, "
+                "metric='pixels' for segmentation, or a function of the new and the original "
+                "output that gives each image a number from 0 to 1."
             )
         self.are_shares = bool(output.min() >= 0 and (output.sum(1) - 1).abs().max() < 1e-4)
+        self.compared = f"the largest of {output.shape[1]} class scores"
 
     def scores(self, got: list[Any], wanted: list[Any]) -> Tensor:
-        return (torch.cat(got).argmax(1) == torch.cat(wanted).argmax(1)).double()
+        return (_joined(got).argmax(1) == _joined(wanted).argmax(1)).double()
+
+    def bound(self, scores: Tensor, risk: float) -> float:
+        return lower_bound(float(scores.sum()), len(scores), risk)
+
+    def doubtful_share(self, outputs: list[Any]) -> float:
+        """Of the images: those whose second class is nearly as likely as the first."""
+        first, second = self._logits(_joined(outputs)).topk(2).values.T
+        return float((first - second < _DOUBTFUL_MARGIN).double().mean())
 
     def divergence(self, got: list[Any], wanted: list[Any]) -> float:
-        ours, theirs = (self._logits(torch.cat(x)).log_softmax(1) for x in (got, wanted))
+        ours, theirs = (self._logits(_joined(x)).log_softmax(1) for x in (got, wanted))
         return float((theirs.exp() * (theirs - ours)).sum(1).mean())
 
     def probe(self, output: Any, generator: torch.Generator) -> Tensor:
         """A random function of the output. Half its squared change estimates the divergence."""
-        logits = self._logits(output)
+        logits = self._logits(class_scores(output))
         shares = logits.detach().softmax(1)
         noise = shares.sqrt() * torch.randn(logits.shape, generator=generator, dtype=logits.dtype)
         return (logits * (noise - shares * noise.sum(1, keepdim=True))).sum()
 
     def expected_loss(self, got: list[Any], wanted: list[Any], others: list[Any]) -> float:
         """Tries each image's error on every image's margins, which is far steadier than counting."""
-        ours, theirs, pool = (self._logits(torch.cat(x)) for x in (got, wanted, [*wanted, *others]))
+        ours, theirs, pool = (self._logits(_joined(x)) for x in (got, wanted, [*wanted, *others]))
         count = min(_RIVALS + 1, pool.shape[1])
         moves = (ours - theirs).gather(1, theirs.topk(count).indices)
         leaders = pool.topk(count).values
@@ -70,10 +86,15 @@ class ByMetric:
     """
 
     name = "agreement by the given metric"
+    risk_factor = ALL_IN_WEIGHT
 
-    def __init__(self, metric: Metric, example: Any, images: int) -> None:
+    def __init__(self, metric: Metric | str, example: Any, images: int) -> None:
+        self.compared = "the given metric"
+        if isinstance(metric, str):
+            check_choice("metric", metric, METRICS)
+            metric, self.compared = METRICS[metric]
         if not callable(metric):
-            raise TypeError(f"metric must be a function, not {type(metric).__name__}")
+            raise TypeError(f"metric must be a function or a name, not {type(metric).__name__}")
         self.metric = metric
         self.energy = float(_flat([example]).square().sum()) / images or 1.0
 
@@ -88,6 +109,9 @@ class ByMetric:
                 )
             found.append(scores.clamp(0, 1))
         return torch.cat(found)
+
+    def bound(self, scores: Tensor, risk: float) -> float:
+        return mean_lower_bound(scores, risk)
 
     def divergence(self, got: list[Any], wanted: list[Any]) -> float:
         error = float((_flat(got) - _flat(wanted)).square().sum())
@@ -105,6 +129,10 @@ class ByMetric:
 Judge = Top1 | ByMetric
 
 
+def _joined(outputs: list[Any]) -> Tensor:
+    return torch.cat([class_scores(output) for output in outputs])
+
+
 def _images_in(output: Any) -> int:
     is_by_image = isinstance(output, list) and not torch.is_tensor(output[0])  # as from a detector
     return len(output if is_by_image else tensors_in(output)[0])
@@ -117,30 +145,3 @@ def _flat(outputs: list[Any]) -> Tensor:
     if not parts:
         raise ValueError("accelerate needs an output with floating-point tensors in it")
     return torch.cat(parts)
-
-
-def lower_bound(successes: float, count: int, risk: float) -> float:
-    """Clopper and Pearson's: a lower true rate would do this well less often than `risk`."""
-    failures = torch.arange(math.ceil(count - successes - 1e-9) + 1, dtype=torch.float64)
-    ways = math.lgamma(count + 1) - (failures + 1).lgamma() - (count - failures + 1).lgamma()
-    low, high = 0.0, 1.0
-    for _ in range(40):
-        rate = (low + high) / 2
-        chance = (ways + failures * math.log1p(-rate) + (count - failures) * math.log(rate)).exp()
-        low, high = (rate, high) if chance.sum() < risk else (low, rate)
-    return low
-
-
-def images_needed(agreement: float, risk: float) -> int:
-    """To show `agreement` when every image agrees."""
-    return math.ceil(math.log(risk) / math.log(agreement))
-
-
-def allowed_loss(agreement: float, count: int, risk: float) -> float:
-    """The true share of disagreement at which about three in four such tests pass."""
-    low, high = 0, count  # the most failures that still pass
-    while high - low > 1:
-        middle = (low + high) // 2
-        passes = lower_bound(count - middle, count, risk) >= agreement
-        low, high = (middle, high) if passes else (low, middle)
-    return (low + 0.5 - 0.6 * math.sqrt(low + 0.2)) / count

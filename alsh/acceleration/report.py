@@ -35,6 +35,10 @@ class Report:
     seconds: float
     threads: int
     note: str
+    # Files of version 1 lack these.
+    compared: str = ""  # what agreement means
+    images: int | None = None  # that were given
+    distinct: int | None = None  # of them, once each group of copies counts as one
 
     @property
     def is_exact(self) -> bool:
@@ -67,6 +71,14 @@ class Report:
             sentences.append(
                 f"Agreement is {self.agreement:.1%} on {self.held_out} held-out images{shown}; "
                 f"{self.wanted:.1%} was asked."
+            )
+            sentences[-1] += f" It compares {self.compared}." * bool(self.compared)
+        if self.images is not None:
+            sentences.append(f"Of the {self.images} images given, {self.distinct} were distinct.")
+        if self.lower_bound is not None:
+            sentences.append(
+                "The bound assumes that those images are independent, are like the ones to come, "
+                "and are new to the model. Its own training images make the bound too high."
             )
         return "\n".join([*lines, *(fill(text, 100) for text in (*sentences, self.note) if text)])
 

@@ -9,8 +9,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from alsh.acceleration.agreement import Judge, allowed_loss, lower_bound
+from alsh.acceleration.agreement import Judge
 from alsh.acceleration.allocation import Hashed, Options, Plan
+from alsh.acceleration.bounds import allowed_loss
 from alsh.acceleration.costs import hashed_times, layer_times
 from alsh.acceleration.sensitivity import filter_counts, measure_levels
 from alsh.acceleration.splitting import Split, count
@@ -23,7 +24,8 @@ from alsh.inference.optimize import optimize
 from alsh.inference.optimized import Optimized
 from alsh.nn.selectors import Patch, Selector
 
-LOOKS = 3  # at the held-out images; each has a third of the risk
+_STEPS_BACK = (1, 0.45, 0.15)  # shares of the tuned plan's divergence, for each look
+LOOKS = len(_STEPS_BACK)  # at the held-out images; each has an equal share of the risk
 RISK = 0.1 / LOOKS
 _TUNING_BUILDS = 3  # and a few more while none has passed
 _LEAST_SAVING = 0.03  # of the model's time, for a plan
@@ -54,7 +56,11 @@ class Search:
         judge: Judge,
         say: Callable[[str], None],
         hashing: bool,
+        given: int | None = None,
     ) -> None:
+        """`given` counts the user's images with their copies."""
+        self.distinct = sum(map(count, split))
+        self.given = given or self.distinct
         self.dense, self.split, self.judge, self.say, self.hashing = (
             dense,
             split,
@@ -113,27 +119,25 @@ class Search:
         return model, optimize(model, self.singles[0])
 
     def confirmed(self, agreement: float) -> Candidate | None:
-        """The fastest candidate found whose agreement the held-out images show to be enough."""
+        """The fastest candidate found whose agreement the held-out images show to be enough.
+
+        Every plan that may be tested is fixed first. One that the held-out images had suggested
+        would fit their luck, and the shares of the risk would not cover it.
+        """
         images = count(self.split.held_out)
-        loss = allowed_loss(agreement, images, RISK)
-        candidate = self._tuned(loss) if self.plans else None
-        for look in range(1, LOOKS + 1):
-            if candidate is None:
-                break
-            scores = self.judge.scores(
-                run(candidate.fast, self.split.held_out), self.wanted.held_out
-            )
+        loss = allowed_loss(agreement, images, RISK * self.judge.risk_factor)
+        if not self.plans or (tuned := self._tuned(loss)) is None:
+            return None
+        milder = (self._within(share * tuned.plan.divergence) for share in _STEPS_BACK[1:])
+        for plan in {id(plan): plan for plan in (tuned.plan, *milder) if plan}.values():
+            candidate = tuned if plan is tuned.plan else self._built(plan)
+            outputs = run(candidate.fast, self.split.held_out)
+            scores = self.judge.scores(outputs, self.wanted.held_out)
             candidate.agreement = float(scores.mean())
-            candidate.bound = lower_bound(float(scores.sum()), images, RISK)
+            candidate.bound = self.judge.bound(scores, RISK)
             self.say(f"agreement {candidate.agreement:.1%} on {images} held-out images")
             if candidate.bound >= agreement:
                 return candidate
-            plan = self._within(
-                candidate.plan.divergence * _scaling(loss, 1 - candidate.agreement, 0.6)
-            )
-            candidate = (
-                self._built(plan) if plan and look < LOOKS and plan is not candidate.plan else None
-            )
         return None
 
     def _tuned(self, loss: float) -> Candidate | None:

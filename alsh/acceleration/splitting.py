@@ -1,13 +1,19 @@
 """Shuffles the user's images into three parts: to fit, to tune, and to hold out."""
 
+import random
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from itertools import groupby
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from alsh.acceleration.copies import copy_groups
 from alsh.graph.calls import signature_of
 from alsh.graph.loaders import Batches, read_batches
+
+Groups = Iterable[Hashable]  # for each image, the clip, patient or the like that it comes from
 
 _BATCH = 16
 _FITTING_SHARE, _TUNING_SHARE = 0.3, 0.15
@@ -24,9 +30,14 @@ class Split(NamedTuple):
 
 
 def split_images(model: nn.Module, batches: Batches, seed: int) -> Split:
-    """Loaders are often sorted by class, so no part is a stretch of one."""
+    """Reads the images, and shuffles one of each group of copies into the three parts."""
+    return split_distinct(read_images(model, batches), seed)
+
+
+def read_images(model: nn.Module, batches: Batches) -> list[Tensor]:
+    """Each image by itself, in float32 on the CPU."""
     images: list[Tensor] = []
-    for call in read_batches(batches, signature_of(model.forward), "batches"):
+    for call in read_batches(batches, signature_of(model.forward), "batches", model):
         x, *others = call.tensors()
         if others or x.dim() != 4:
             raise ValueError("accelerate takes a model whose only input is one batch of images")
@@ -35,12 +46,31 @@ def split_images(model: nn.Module, batches: Batches, seed: int) -> Split:
         images += [one.to("cpu", torch.float32, copy=True) for one in x]
     if not images:
         raise ValueError("batches is empty; give some images. An iterator can be read only once.")
+    return images
+
+
+def split_distinct(images: list[Tensor], seed: int, groups: Groups | None = None) -> Split:
+    """Empties `images`. Loaders are often sorted by class, so no part is a stretch of one."""
+    ids = copy_groups(images) if groups is None else _checked(groups, len(images))
+    members = defaultdict(list)
+    for group, image in zip(ids, images, strict=True):
+        members[group].append(image)
+    images.clear()
+    pick = random.Random(seed)
+    images = [pick.choice(members.pop(group)) for group in list(members)]
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(seed)).tolist()
     images = [images[i] for i in order]
     most = min(_MOST_FITTING, max(_BATCH, _MOST_FITTING_PIXELS // images[0][0].numel()))
     fitting = max(1, min(most, round(_FITTING_SHARE * len(images))))
     tuning = min(_MOST_TUNING, round(_TUNING_SHARE * len(images)))
     return Split(_take(images, fitting), _take(images, tuning), _take(images, len(images)))
+
+
+def _checked(groups: Groups, images: int) -> list[Hashable]:
+    ids = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+    if len(ids) != images:
+        raise ValueError(f"groups needs one value for each of the {images} images, not {len(ids)}")
+    return ids
 
 
 def count(batches: list[Tensor]) -> int:

@@ -81,7 +81,7 @@ def _selector(layer: nn.Module) -> FittedSelector:
 
 def input_batches(model: nn.Module, calibration: Batches, like: Tensor) -> list[Call]:
     batches: list[Call] = []
-    for call in read_batches(calibration, signature_of(model.forward), "calibration"):
+    for call in read_batches(calibration, signature_of(model.forward), "calibration", model):
         if not all(x.isfinite().all() for x in images_of(call)):
             raise ValueError("calibration holds NaN or infinite values")
         call = call.map(lambda x: x.to(like) if x.is_floating_point() else x.to(like.device))

@@ -127,3 +127,14 @@ def _bake_parametrizations(layer: Any) -> None:
     del layer.parametrizations
     for name, value in values.items():
         layer.register_parameter(name, nn.Parameter(value, trains and value.is_floating_point()))
+
+
+def unwrapped(model: Any) -> Any:
+    """The model inside the wrappers of torch.compile, DataParallel and DistributedDataParallel."""
+    while True:
+        if isinstance(model, (nn.DataParallel, nn.parallel.DistributedDataParallel)):
+            model = model.module
+        elif "_orig_mod" in getattr(model, "_modules", ()):
+            model = model._orig_mod
+        else:
+            return model

@@ -43,12 +43,7 @@ def fold_batchnorm(model: Model, example_input: Any = None) -> Model:
     A pair is folded only if the model's graph is otherwise the same afterwards. With
     `example_input`, the outputs are compared too, and pairs are also found where tracing fails.
     """
-    folded = copy_model(model)
-    with preparing(device_of(folded)):
-        folded.eval()
-        example = None if example_input is None else Call.from_example(model, example_input)
-        check = None if example is None else Check(copy_model(folded), example)
-        left = _fold(folded, example, check)
+    folded, left = fold_quietly(model, example_input)
     if left:
         by_reason = defaultdict(list)
         for name, reason in left.items():
@@ -56,6 +51,16 @@ def fold_batchnorm(model: Model, example_input: Any = None) -> Model:
         listed = "; ".join(f"{some_of(names)} ({reason})" for reason, names in by_reason.items())
         warnings.warn(f"not folded: {listed}", stacklevel=2)
     return folded
+
+
+def fold_quietly(model: Model, example_input: Any = None) -> tuple[Model, dict[str, str]]:
+    """As `fold_batchnorm`, but returns why each remaining norm stays, in place of the warning."""
+    folded = copy_model(model)
+    with preparing(device_of(folded)):
+        folded.eval()
+        example = None if example_input is None else Call.from_example(model, example_input)
+        check = None if example is None else Check(copy_model(folded), example)
+        return folded, _fold(folded, example, check)
 
 
 def fold_graph(root: fx.GraphModule) -> None:

@@ -22,7 +22,7 @@ class _Abandoned(BaseException):
 class _Pass(threading.Thread):
     def __init__(self, model: nn.Module, batch: Call) -> None:
         super().__init__(daemon=True)
-        self.model, self.batch, self.threads = model, batch, torch.get_num_threads()
+        self.model, self.batch = model, batch
         self.may_run, self.has_stopped = threading.Semaphore(0), threading.Semaphore(0)
         self.waits_at: tuple[nn.Module, Tensor] | None = None
         self.error: BaseException | None = None
@@ -30,7 +30,6 @@ class _Pass(threading.Thread):
 
     def run(self) -> None:
         try:
-            torch.set_num_threads(self.threads)
             with torch.no_grad():
                 self.batch.clone().on(self.model)
         except _Abandoned:

@@ -75,9 +75,12 @@ def annotate(root: fx.GraphModule, example: Call) -> None:
     """Runs the graph, to note each node's shape and what it writes to or shares memory with."""
     inputs = example.clone().tensors()
     recorder = _Recorder(root)
-    recorder.extra_traceback = False
+    recorder.env, recorder.args_iter = {}, iter(inputs)
     with leaving_no_trace(root, inputs[0].device):
-        recorder.run(*inputs)
+        for node in root.graph.nodes:  # Interpreter.run would start a thread, for its progress bar
+            recorder.env[node] = recorder.run_node(node)
+            for finished in recorder.user_to_last_uses.get(node, ()):
+                del recorder.env[finished]
 
 
 def purify(root: fx.GraphModule) -> None:

@@ -1,6 +1,5 @@
 """Noticing and undoing what a forward pass changes in a model."""
 
-import random
 import sys
 from collections import deque
 from collections.abc import Iterator
@@ -8,11 +7,11 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from alsh.graph.known import is_known, is_ours
+from alsh.graph.randomness import same_random_numbers
 
 _BOOKKEEPING = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 _CONTAINERS = (dict, list, set, deque)
@@ -109,39 +108,13 @@ def _named_by(function: Any) -> Iterator[Any]:
                 continue
 
 
-def random_state() -> tuple[Any, ...]:
-    """The state of PyTorch's, Python's and NumPy's generators, for comparing."""
-    legacy: Any = np.random.get_state()
-    return (
-        torch.get_rng_state().numpy().tobytes(),
-        random.getstate(),
-        legacy[1].tobytes(),
-        legacy[2],
-    )
-
-
-@contextmanager
-def same_random_numbers(device: torch.device) -> Iterator[None]:
-    """Leaves the global generators as they were, so that each run draws the same numbers."""
-    python, numpy = random.getstate(), np.random.get_state()
-    accelerated = device.type not in ("cpu", "meta")
-    try:
-        with torch.random.fork_rng(
-            [device] if accelerated else [], device_type=device.type if accelerated else "cpu"
-        ):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
-
-
 @contextmanager
 def leaving_no_trace(model: nn.Module, device: torch.device) -> Iterator[set[nn.Module]]:
     """Afterwards, the yielded set holds the modules whose state had to be put back."""
     snapshot = Snapshot(model)
     changed: set[nn.Module] = set()
     try:
-        with same_random_numbers(device):
+        with same_random_numbers(device, model):
             yield changed
     finally:
         changed |= snapshot.restore()

@@ -1,7 +1,6 @@
 """torch.fx graphs that keep in-place operators, and leave the traced model as it was."""
 
 import operator
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any, TypeGuard, TypeVar
@@ -12,8 +11,10 @@ from torch import Tensor, fx, nn
 from alsh.graph.calls import Call
 from alsh.graph.checking import first_line
 from alsh.graph.known import is_ours
+from alsh.graph.local_tracer import LocalTracer
 from alsh.graph.norms import as_batchnorm, has_activation, is_norm
-from alsh.graph.state import leaving_no_trace, random_state
+from alsh.graph.randomness import Draws
+from alsh.graph.state import leaving_no_trace
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -51,7 +52,7 @@ for _function in (*AUGMENTED, operator.setitem):
     setattr(_Proxy, f"__{_function.__name__}__", _recording(_function))
 
 
-class _FaithfulTracer(fx.Tracer):
+class _FaithfulTracer(LocalTracer):
     """Also traces a graph's code again when it is unpickled."""
 
     def proxy(self, node: fx.Node) -> fx.Proxy:
@@ -144,16 +145,15 @@ def trace(
 
 def _attempt(tracer: _Tracer, model: nn.Module) -> tuple[str | None, set[nn.Module]]:
     """What went wrong, if anything, and in which modules."""
-    with leaving_no_trace(model, torch.device("cpu")) as changed, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        before, attributes = random_state(), set(vars(model))
+    with leaving_no_trace(model, torch.device("cpu")) as changed, Draws(model) as draws:
+        attributes = set(vars(model))
         try:
             tracer.trace(model)
             tracer.collect_targets()
         except Exception as error:  # tracing runs the user's code, which can raise anything
             failed = set() if tracer.failed is None else {tracer.failed}
             return f"torch.fx cannot trace it: {first_line(error)}", failed
-        if random_state() != before:
+        if draws.used_generators():
             return "it draws random numbers that a graph would keep", set()
         for name in set(vars(model)) - attributes:
             if name.startswith("_tensor_constant"):

@@ -1,8 +1,11 @@
 """Hash tables as one sorted array, looked up for many queries at once."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,16 +62,30 @@ class Pairs:
             or not len(self.item)
         ):
             return (queries[self.query] * items[self.item]).sum(1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the beta state of sparse tensors
-            pattern = torch.sparse_csr_tensor(
-                self.starts,
-                self.item,
-                queries.new_zeros(len(self.item)),
-                (len(queries), len(items)),
-                check_invariants=False,
-            )
-            return torch.sparse.sampled_addmm(pattern, queries, items.T, beta=0).values()
+        _spend_sparse_warning()
+        pattern = torch.sparse_csr_tensor(
+            self.starts,
+            self.item,
+            queries.new_zeros(len(self.item)),
+            (len(queries), len(items)),
+            check_invariants=False,
+        )
+        return torch.sparse.sampled_addmm(pattern, queries, items.T, beta=0).values()
+
+
+@cache
+def _spend_sparse_warning() -> None:
+    """PyTorch warns once that sparse tensors are in beta.
+
+    One narrow filter comes and goes. `catch_warnings` would undo other threads' filters too.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, ours := ("ignore", re.compile("Sparse "), UserWarning, None, 0))
+    try:
+        index = torch.zeros(2, dtype=torch.long, device="cpu")
+        torch.sparse_csr_tensor(index, index[:0], index[:0], (1, 1), check_invariants=False)
+    finally:
+        filters.remove(ours)
 
 
 class Tables:

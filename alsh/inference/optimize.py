@@ -10,7 +10,7 @@ from alsh._ambient import preparing
 from alsh._checks import some_of
 from alsh.graph.calls import Call
 from alsh.graph.checking import Check, first_line, passing_subset
-from alsh.graph.copying import bake_weights, copy_model, twin
+from alsh.graph.copying import bake_weights, copy_model, twin, unwrapped
 from alsh.graph.folding import fold_graph
 from alsh.graph.known import is_from_torch
 from alsh.graph.mutation import annotate, purify
@@ -30,6 +30,7 @@ from alsh.inference.export import Fill, has_fixed_filters, shrink
 from alsh.inference.kernel_choices import Pins, read_pins
 from alsh.inference.optimized import CallForm, Optimized
 from alsh.inference.parts import Part, alone, has_work, install_parts, opaque_modules
+from alsh.inference.stand_in import Borrowed, description_of
 from alsh.inference.static.grouping import install_regions
 from alsh.inference.static.region import Region
 from alsh.inference.tuning import choose_and_check
@@ -59,7 +60,7 @@ def optimize(
     The result is compared with `model` on the example and on drawn inputs. Where they differ, only
     the largest parts that agree are optimized, and a warning says why.
     """
-    model = getattr(model, "_orig_mod", model)  # inside torch.compile's wrapper
+    model = unwrapped(model)
     if isinstance(model, Optimized):
         raise ValueError("this model is already optimized")
     reference = copy_model(model)
@@ -78,6 +79,9 @@ def optimize(
             fast = Optimized(copy_model(reference).requires_grad_(False), None, {})
         choose_and_check(fast, example, check, pins, skip_zeros)
     fast.input_dtype = first.dtype if first.is_floating_point() else None
+    fast.device, fast.description = first.device, description_of(reference)
+    fast.dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), first.dtype)
+    fast.borrowed = Borrowed.of(model, example, backend, skip_zeros)
     _report(fast, model, reasons)
     return fast
 

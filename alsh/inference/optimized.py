@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from alsh._ambient import ambient_is_set, undisturbed
+from alsh._ambient import CPU, ambient_is_set, undisturbed
 from alsh.graph.calls import Call, signature_of
 from alsh.graph.exporting import is_exporting
 from alsh.graph.known import own_layer
 from alsh.inference.kernel_choices import KernelChoices
+from alsh.inference.stand_in import Borrowed
 
 
 class CallForm:
@@ -54,7 +55,12 @@ class Optimized(nn.Module):
     `body` is a graph for the calls of `form`, or without a form the model itself. `parts` stand in
     for the `forward` of some of its submodules. `eager` answers calls that the graph cannot, and
     `exportable` is the graph in plain PyTorch layers.
+
+    It answers for the original's plain attributes, such as `config`, from `description`.
     """
+
+    device, dtype = CPU, torch.float32  # `optimize` sets these three
+    borrowed: Borrowed | None = None
 
     def __init__(
         self,
@@ -70,9 +76,17 @@ class Optimized(nn.Module):
         self.exportable: nn.Module | None = None
         self.input_dtype: torch.dtype | None = None
         self.kernels = KernelChoices()
+        self.description: dict[str, Any] = {}
         self.report: Any = None  # `accelerate` sets these two
         self.origin: Any = None
         self.training = self.parts.training = False
+
+    def __getattr__(self, name: str) -> Any:
+        description = vars(self).get("description", {})
+        return description[name] if name in description else super().__getattr__(name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"borrowed": None}  # or a copy would hold all weights twice
 
     @property
     def signature(self) -> inspect.Signature:
@@ -163,6 +177,14 @@ class Optimized(nn.Module):
         if mode:
             raise RuntimeError("an optimized model cannot train; train the converted model instead")
         return self
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        if not (kwargs.get("keep_vars") or is_exporting()):  # as PyTorch's exporters ask for it
+            raise RuntimeError(
+                "an optimized model has no state dict, because its weights are folded and packed. "
+                "Write it with alsh.save(fast, path), and open that with alsh.load(path, model)."
+            )
+        return super().state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         raise RuntimeError(

@@ -58,7 +58,7 @@ def summary(model: nn.Module, inputs: Batches, backend: str = "auto") -> Summary
     channels and filters.
     """
     signature = model.signature if isinstance(model, Optimized) else signature_of(model.forward)
-    batches = list(read_batches(inputs, signature, "inputs"))
+    batches = list(read_batches(inputs, signature, "inputs", model))
     counts = [sum(map(len, images_of(batch))) for batch in batches]
     if not batches or 0 in counts:
         raise ValueError("inputs must be one or more non-empty batches of shape (N, C, H, W)")

@@ -1,66 +1,20 @@
-"""accelerate, save and load. Times are given, so that no test depends on the clock."""
+"""accelerate. conftest.py gives the times, so that no test depends on the clock."""
 
-import argparse
-from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
-from helpers import BACKENDS, ROOT, assert_near, same_state
+from helpers import BACKENDS, assert_near, same_state
 from scipy import stats
-from torch import nn
+from tiny_classifier import classifier, images, network
 from torch.nn import functional as F
 
 import alsh
 from alsh.acceleration import accelerate as entry
 from alsh.acceleration import search
-from alsh.acceleration.agreement import allowed_loss, images_needed, lower_bound
+from alsh.acceleration.bounds import allowed_loss, images_needed, lower_bound
 from alsh.acceleration.costs import HASHINGS, hashed_times, race
 from alsh.nn.selectors import Fixed
-
-SAMPLE = ROOT / "tests/fixtures/accelerated-v1"
-
-
-def network(stride=1, width=32):
-    return nn.Sequential(
-        *(nn.Conv2d(3, width, 3, stride, 1), nn.BatchNorm2d(width), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(width, 32, 3, padding=1), nn.ReLU(), nn.AdaptiveAvgPool2d(2), nn.Flatten()),
-        nn.Linear(128, 6),
-    ).eval()
-
-
-def images(count):
-    return F.interpolate(2 * torch.randn(count, 3, 2, 2), size=8, mode="bilinear")
-
-
-@torch.no_grad()
-def classifier():
-    """Its classes are about equally common, so agreement is not had for nothing."""
-    model = network()
-    logits = model(images(500))
-    model[-1].bias.sub_(logits.mean(0)).mul_(3 / logits.std(0))
-    model[-1].weight.mul_(3 / logits.std(0)[:, None])
-    return model
-
-
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    """Time is arithmetic, and a hashed layer takes `hashed` times as long as an exact one."""
-    settings = argparse.Namespace(hashed=2.0, gains=True)
-
-    def layers(xs, *models):
-        rows = (alsh.summary(model, xs).layers for model in models)
-        return [{r.name: replace(r, seconds=r.macs * 1e-9, kernel="") for r in own} for own in rows]
-
-    def totals(models, xs):
-        return {
-            n: alsh.summary(m, xs).macs * 1e-9 if settings.gains else 1 for n, m in models.items()
-        }
-
-    for module in (entry, search):
-        monkeypatch.setattr(module, "layer_times", layers)
-    monkeypatch.setattr(entry, "race", totals)
-    monkeypatch.setattr(search, "hashed_times", lambda *_: {("4", HASHINGS[0]): settings.hashed})
-    return settings
 
 
 def agreement_of(fast, model):
@@ -72,7 +26,9 @@ def test_it_prunes_as_far_as_the_agreement_allows_and_meets_it_on_new_images(cap
     model, data = classifier(), images(1200)
     before = {key: value.clone() for key, value in model.state_dict().items()}
     labelled = [(x, torch.zeros(len(x))) for x in data.split(100)]
-    mild, bold = (alsh.accelerate(model, iter(labelled), wanted) for wanted in (0.9, 0.7))
+    # Images of 12 numbers are often alike by chance, so say that they are independent.
+    accelerate = partial(alsh.accelerate, groups=torch.arange(1200))
+    mild, bold = (accelerate(model, iter(labelled), wanted) for wanted in (0.9, 0.7))
     for fast in (mild, bold):
         report = fast.report
         assert report.wanted <= report.lower_bound < report.agreement < 1
@@ -160,57 +116,3 @@ def test_the_bound_is_clopper_and_pearsons(right, count):
     assert lower_bound(enough - 1, enough - 1, 0.03) < 0.95 <= lower_bound(enough, enough, 0.03)
     most = stats.binom.ppf(0.03, 70 + count, 0.05) - 1
     assert 0.65 < stats.binom.cdf(most, 70 + count, allowed_loss(0.95, 70 + count, 0.03)) < 0.85
-
-
-@pytest.fixture
-def saved(tmp_path):
-    fast = alsh.accelerate(classifier(), images(300), 0.7, progress=False)
-    alsh.save(fast, tmp_path / "fast.pt")
-    return fast, tmp_path / "fast.pt"
-
-
-def test_a_saved_model_opens_without_data_also_on_another_cpu(saved, monkeypatch):
-    (fast, path), x, blank = saved, images(5), network().train()
-    loaded = alsh.load(str(path), blank)
-    assert torch.equal(loaded(x), fast(x)) and loaded.report == fast.report and blank.training
-    alsh.save(loaded, path)
-    monkeypatch.setenv("ALSH_NATIVE_FORM", "portable")
-    assert_near(alsh.load(path, blank)(x), fast(x), 1e-4)
-
-
-def test_a_wrong_architecture_or_a_damaged_file_names_the_cause(saved):
-    _, path = saved
-    swapped = network()
-    swapped[2] = nn.Tanh()
-    for model, cause in (
-        (network(width=24), r"0.weight has shape \(24, 3, 3, 3\), not \(32"),
-        (network()[:8], "it has no 8.weight"),
-        (nn.Sequential(network()), "no plain Conv2d named 0"),
-        (network(stride=2), "a stride, an activation"),
-        (swapped, "a stride, an activation"),
-    ):
-        with pytest.raises(ValueError, match=f"not made from this Sequential: .*{cause}"):
-            alsh.load(path, model)
-    whole, content = path.read_bytes(), torch.load(path)
-    at = whole.index(content["tensors"]["model.8.weight"].numpy().tobytes()) + 9
-    flipped = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
-    for damaged in (whole[: len(whole) // 2], b"", flipped):
-        path.write_bytes(damaged)
-        with pytest.raises(ValueError, match="is damaged"):
-            alsh.load(path, network())
-    for other, cause in (
-        (content | {"format_version": 2}, "Upgrade alsh"),
-        (network().state_dict(), "not a saved accelerated model"),
-        (content | {"facts": argparse.Namespace()}, "damaged, or is not"),
-    ):
-        torch.save(other, path)
-        with pytest.raises(ValueError, match=cause):
-            alsh.load(path, network())
-    with pytest.raises(TypeError, match="save takes a model from"):
-        alsh.save(network(), path)
-
-
-def test_the_sample_of_version_1_opens():
-    fast, expected = alsh.load(SAMPLE / "fast.pt", network()), torch.load(SAMPLE / "outputs.pt")
-    assert [layer.choice for layer in fast.report.layers] == ["fixed", "hashed", "exact"]
-    assert_near(fast(expected["input"]), expected["output"], 1e-2)

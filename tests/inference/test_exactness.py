@@ -200,7 +200,7 @@ def test_loading_into_an_optimized_model_is_refused():
     fast = alsh.optimize(chain(), images(1))
     for target in (fast, nn.Sequential(fast)):
         with pytest.raises(RuntimeError, match="optimize again"):
-            target.load_state_dict(target.state_dict())
+            target.load_state_dict(chain().state_dict())
 
 
 class DefaultDtype:

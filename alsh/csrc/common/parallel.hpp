@@ -7,7 +7,7 @@
 #include <new>
 #include <stdexcept>
 
-#include "common/types.hpp"
+#include "common/scratch.hpp"
 
 namespace alsh {
 
@@ -23,8 +23,14 @@ inline OpenMp openmp;
 // Calls work(thread, threads) on each thread of a team, which may be smaller than asked. It must not throw.
 template <class Work>
 void on_each_thread(int threads, const Work& work) {
-    if (threads == 1 || !openmp.parallel) return work(0, 1);
-    const auto start = [](void* shared) { (*static_cast<Work*>(shared))(openmp.thread(), openmp.threads()); };
+    if (threads == 1 || !openmp.parallel) {
+        work(0, 1);
+        return release_large_scratch();
+    }
+    const auto start = [](void* shared) {
+        (*static_cast<Work*>(shared))(openmp.thread(), openmp.threads());
+        release_large_scratch();
+    };
     openmp.parallel(start, const_cast<Work*>(&work), threads, 0);
 }
 

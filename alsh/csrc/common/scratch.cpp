@@ -4,16 +4,24 @@
 #include <memory>
 
 namespace alsh {
+namespace {
+
+constexpr Size kMostKeptBytes = 32 << 20;
+
+struct alignas(64) Line {
+    char bytes[64];
+};
+
+struct Memory {
+    std::unique_ptr<Line[]> lines;
+    Size count = 0;
+};
+
+thread_local std::map<Slot, Memory> slots;
+
+}  // namespace
 
 void* scratch_bytes(Slot slot, Size bytes) {
-    struct alignas(64) Line {
-        char bytes[64];
-    };
-    struct Memory {
-        std::unique_ptr<Line[]> lines;
-        Size count = 0;
-    };
-    thread_local std::map<Slot, Memory> slots;
     Memory& memory = slots[slot];
     const Size lines = divide_up(bytes, sizeof(Line));
 #ifdef __SANITIZE_ADDRESS__  // room left from a larger step would hide an overrun
@@ -24,6 +32,12 @@ void* scratch_bytes(Slot slot, Size bytes) {
         memory.count = lines;
     }
     return memory.lines.get();
+}
+
+void release_large_scratch() {
+    Size lines = 0;
+    for (const auto& [slot, memory] : slots) lines += memory.count;
+    if (lines > kMostKeptBytes / Size(sizeof(Line))) slots.clear();
 }
 
 }  // namespace alsh

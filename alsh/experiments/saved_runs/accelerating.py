@@ -1,8 +1,10 @@
-"""`alsh accelerate`: from a run or a torchvision model and a folder of photos to one fast file."""
+"""`alsh accelerate`: from a run or a named classifier and a folder of photos to one fast file."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +18,12 @@ from alsh.experiments.benchmark.timing import threads
 from alsh.experiments.data.decoding import as_array, opened
 from alsh.experiments.data.sources import Entry
 from alsh.experiments.errors import UserError, did_you_mean
+from alsh.experiments.saved_runs import hub
 from alsh.experiments.saved_runs.classifier import load_run
 from alsh.experiments.saved_runs.listing import DEFAULT_RUNS, run_folders
 from alsh.experiments.saved_runs.prediction import image_entries, warn
 from alsh.experiments.settings import settings_checked
-from alsh.experiments.weights import imagenet_weights, misfit, read_state
+from alsh.experiments.weights import State, imagenet_weights, misfit, read_state
 
 Prepare = Callable[[Entry], Tensor]  # gives a batch of one
 
@@ -65,14 +68,23 @@ def _model_for(name: str, weights: Path | None) -> tuple[nn.Module, Prepare, str
     import torchvision
 
     names = torchvision.models.list_models(torchvision.models)
-    if name in names and not Path(name).exists():
+    path = Path(name).expanduser()
+    is_run = path.exists() or any(name in folder.name for folder in run_folders(DEFAULT_RUNS))
+    if name in names and not path.exists():
         return _torchvision_model(name, weights)
-    if not Path(name).expanduser().exists() and not any(
-        name in f.name for f in run_folders(DEFAULT_RUNS)
+    if not is_run and hub.is_timm_name(name):
+        return _timm_model(name, weights)
+    if (path / "config.json").is_file() or (
+        not is_run and re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name)
     ):
+        if weights is not None:
+            raise UserError("--weights is for torchvision and timm; this model has its own")
+        model, transform, source = hub.transformers_model(str(path))
+        return model, partial(_prepared, transform), source
+    if not is_run:
         raise UserError(
             f"{name} is neither a run nor one of torchvision's classifiers.{did_you_mean(name, names)} "
-            "`alsh runs` lists the runs."
+            "`alsh runs` lists the runs. Write timm/NAME for timm, and OWNER/NAME for Hugging Face."
         )
     if weights is not None:
         raise UserError("--weights is for a torchvision model; a run has its own")
@@ -99,17 +111,32 @@ def _torchvision_model(name: str, path: Path | None) -> tuple[nn.Module, Prepare
     if last in state and len(state[last]) != 1000:
         options["num_classes"] = len(state[last])
     model = get_model(name, **options).eval()
-    if reason := misfit(state, model.state_dict(), ""):
-        raise UserError(f"{path} does not fit {name}: {reason}")
-    model.load_state_dict(state, strict=False)
+    _fill(model, state, f"{path} does not fit {name}")
     transform = getattr(known, "IMAGENET1K_V1", known.DEFAULT).transforms()
-
-    def prepare(entry: Entry) -> Tensor:
-        with opened(entry.raw(), entry) as image:
-            return transform(Image.fromarray(as_array(image, entry, None, grey=False)))[None]
-
     arguments = "".join(f", {key}={value}" for key, value in options.items())
-    return model, prepare, f"torchvision.models.get_model({name!r}{arguments})"
+    source = f"torchvision.models.get_model({name!r}{arguments})"
+    return model, partial(_prepared, transform), source
+
+
+def _timm_model(name: str, path: Path | None) -> tuple[nn.Module, Prepare, str]:
+    model, transform, source = hub.timm_model(name, pretrained=path is None)
+    if path is not None:
+        state, last = read_state(path.expanduser()), list(model.state_dict())[-1]
+        if last in state and len(state[last]) != model.num_classes:
+            model, transform, source = hub.timm_model(name, False, num_classes=len(state[last]))
+        _fill(model, state, f"{path} does not fit {name}")
+    return model, partial(_prepared, transform), source
+
+
+def _fill(model: nn.Module, state: State, complaint: str) -> None:
+    if reason := misfit(state, model.state_dict(), ""):
+        raise UserError(f"{complaint}: {reason}")
+    model.load_state_dict(state, strict=False)
+
+
+def _prepared(transform: Callable[[Image.Image], Tensor], entry: Entry) -> Tensor:
+    with opened(entry.raw(), entry) as image:
+        return transform(Image.fromarray(as_array(image, entry, None, grey=False)))[None]
 
 
 def _readable(entries: list[Entry], prepare: Prepare) -> Iterator[Tensor]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from alsh._ambient import uses_onednn
 from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 
@@ -75,6 +76,6 @@ class CompactLinear(nn.Module):
 def _product(x: Tensor, rows: Tensor) -> Tensor:
     """Through oneDNN where possible, like the convolutions: MKL is slower on AMD processors."""
     suits = x.is_cpu and x.dtype == rows.dtype == torch.float32 and len(x) * rows.numel() > 2**22
-    if suits and torch.backends.mkldnn.enabled and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+    if suits and uses_onednn() and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
         return torch.ops.mkldnn._linear_pointwise(x.contiguous(), rows.T, None, "none", [], "")
     return x @ rows

@@ -16,6 +16,8 @@ from alsh.nn.geometry import PatchSample
 from alsh.nn.selectors import L1, Calibrated, Fixed, Random, Thesis, Vote
 from alsh.nn.selectors.base import budget
 
+_MOST_KEPT_TAPS = 2**21  # the list of a larger image's patches is not kept for the next call
+
 # None leaves the choice to the layer's own selector.
 NativeSelector = Callable[[ALSHConv2d, Compact], Tensor | None]
 
@@ -95,7 +97,8 @@ class _SignTables:
             (x.data, selector.samples) if isinstance(selector, Vote) else (x.data[:1], 2**62)
         )
         if sample is None or not sample.fits(conv, source):
-            self.sample = sample = PatchSample(conv, source, count)
+            sample = PatchSample(conv, source, count)
+            self.sample = sample if sample.pixels.numel() <= _MOST_KEPT_TAPS else None
         counts = np.empty((selector.tables, 2**selector.bits), np.int64)
         _extension.call(
             "count_votes",

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from alsh._ambient import uses_onednn
 from alsh.inference.dynamic.stage import Epilogue, without_products
 from alsh.nn.compact import Compact, gather_weight
 from alsh.nn.conv import ALSHConv2d
@@ -73,8 +74,7 @@ class TorchBackend:
 
 def _convolve(conv: nn.Conv2d, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     # For one small image PyTorch passes oneDNN over for a slower im2col.
-    onednn = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
-    suits = onednn and x.is_cpu and x.dtype == weight.dtype == torch.float32
+    suits = x.is_cpu and x.dtype == weight.dtype == torch.float32 and uses_onednn()
     if suits and conv.padding_mode == "zeros" and not isinstance(conv.padding, str):
         return torch.mkldnn_convolution(
             x, weight, bias, conv.padding, conv.stride, conv.dilation, 1

@@ -17,13 +17,21 @@ from alsh.inference.static.views import View
 Seconds = NDArray[np.float64]
 
 
-class _Arena(threading.local):
-    """One for each calling thread, shared by all models: fresh pages are slow."""
+_MOST_KEPT = (
+    2**24
+)  # floats, or 64 MB. A call that needs more takes long enough to pay for new pages.
 
-    memory = aligned(1)
+
+class _Arena(threading.local):
+    """The memory between steps: one for each calling thread, shared by all models."""
+
+    def __init__(self) -> None:
+        self.memory = aligned(1)
 
     def reserve(self, count: int) -> Floats:
-        if len(self.memory) < count or "memory" not in vars(self):
+        if count > _MOST_KEPT:
+            return aligned(count)
+        if len(self.memory) < count:
             self.memory = aligned(count)
         return self.memory
 

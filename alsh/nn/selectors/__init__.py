@@ -39,3 +39,12 @@ def make_selector(selector: str | Selector, **settings: Any) -> Selector:
                 f"the {selector} selector has no setting {name!r}; it takes {', '.join(valid)}"
             )
     return SELECTORS[selector](**settings)
+
+
+def settings_of(selector: Selector) -> dict[str, Any] | None:
+    """The arguments of `make_selector` that give its like; None for a class of the user's own."""
+    for name, kind in SELECTORS.items():
+        if type(selector) is kind:
+            keys = inspect.signature(kind).parameters
+            return {"selector": name, **{key: getattr(selector, key) for key in keys}}
+    return None

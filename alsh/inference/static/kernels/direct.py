@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from alsh._ambient import uses_onednn
 from alsh.inference.static import steps
 from alsh.inference.static.kernel_names import Kernel
 from alsh.inference.static.kernels.kind import KernelKind
@@ -75,8 +76,7 @@ class OneDnnKind(KernelKind):
     adds = activates = False
 
     def can_run(self, kernel: Kernel, conv: Conv) -> bool:
-        usable = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
-        return usable and conv.window.before == conv.window.after
+        return uses_onednn() and conv.window.before == conv.window.after
 
     def pack(self, kernel: Kernel, conv: Conv) -> Packed:
         return Packed(kernel, floats(conv.weight), floats(conv.bias))
