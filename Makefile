@@ -38,7 +38,7 @@ $(VENV)/.installed: pyproject.toml setup.py $(wildcard alsh/csrc/*/*)
 
 install: $(VENV)/.installed ## Make the environment in .venv; the other targets do this as needed
 
-install-peers: install ## Add ONNX Runtime, OpenVINO, ncnn and Faiss for the benchmarks
+install-peers: install ## Add ONNX Runtime, OpenVINO, ncnn, Faiss, timm and transformers
 	$(BIN)/pip install -e ".[peers]"
 
 test: install ## Run the tests; they need no network and no data

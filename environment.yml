@@ -31,7 +31,11 @@ dependencies:
       - onnxruntime==1.32.0
       - onnxscript==0.7.2
       - openvino==2026.5.0
+      - timm==1.0.32
+      - transformers==5.27.1
       - build==1.6.1
+      - gunicorn==27.0.1
+      - import-linter==2.18
       - ipykernel==7.4.0
       - mypy==2.5.0
       - nbclient==0.11.0

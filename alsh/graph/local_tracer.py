@@ -27,7 +27,7 @@ if hasattr(os, "register_at_fork"):
     )
 
 _MODULE_CALL = nn.Module._call_impl.__code__
-_MATH = ModuleType("math")
+_MATH: Any = ModuleType("math")
 vars(_MATH).update(
     {k: symbolic._create_wrapped_func(v) if callable(v) else v for k, v in vars(math).items()}
 )
@@ -38,7 +38,7 @@ class LocalTracer(fx.Tracer):
 
     def trace(self, root: Any, concrete_args: Any = None) -> fx.Graph:
         self.root, self.graph = root, fx.Graph(tracer_cls=type(self))
-        self.submodule_paths = {module: name for name, module in root.named_modules()}
+        self.submodule_paths = self._modules = {m: name for name, m in root.named_modules()}
         self.tensor_attrs = {
             value: f"{path}.{name}".lstrip(".")
             for module, path in self.submodule_paths.items()
@@ -60,7 +60,7 @@ class LocalTracer(fx.Tracer):
     def create_node(self, *args: Any, **kwargs: Any) -> fx.Node:
         frame: FrameType | None = sys._getframe()
         while frame is not None and frame is not self._start:
-            if frame.f_code is _MODULE_CALL and frame.f_locals["self"] not in self.submodule_paths:
+            if frame.f_code is _MODULE_CALL and frame.f_locals["self"] not in self._modules:
                 raise NameError("module is not installed as a submodule")
             frame = frame.f_back
         return super().create_node(*args, **kwargs)

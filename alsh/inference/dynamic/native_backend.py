@@ -107,8 +107,8 @@ class NativeBackend:
 
 
 def _window_of(pool: nn.MaxPool2d) -> Window:
-    sizes = map(pair, (pool.kernel_size, pool.stride or pool.kernel_size, pool.dilation))
-    return Window(*sizes, before=pair(pool.padding), ceil_mode=pool.ceil_mode)  # type: ignore[misc]
+    size, stride = pair(pool.kernel_size), pair(pool.stride or pool.kernel_size)
+    return Window(size, stride, pair(pool.dilation), pair(pool.padding), ceil_mode=pool.ceil_mode)
 
 
 def usual_choice(conv: nn.Conv2d, height: int, width: int) -> Kernel:

@@ -327,12 +327,12 @@ def _draw_steadiness(record: Record, out: Output) -> None:
     correlations = []
     for panel, ((dataset, images), runs) in zip(axes, compared.items(), strict=True):
         for run in runs:
-            look = method_style(run["method"], 7) | {"label": run["method"], "linestyle": "none"}
-            panel.plot(np.mean(run["overlap"]), run["accuracy"], **look)
+            look = method_style(run["method"], 7)
+            panel.plot(np.mean(run["overlap"]), run["accuracy"], ls="", label=run["method"], **look)
         panel.set(xlabel="Overlap of successive active sets")
         panel.set_title(f"{named(dataset)}, {images:,} images", fontsize=10)
         points = [(np.mean(r["overlap"]), r["accuracy"]) for r in runs if r["method"] in _HASHED]
-        if len(points) > 3 and np.ptp(points, 0).all():
+        if len(points) > 3 and np.ptp(np.array(points), 0).all():
             rank = spearmanr(points).statistic
             correlations.append(f"{rank:.2f} over {len(points)} runs of {images:,} images")
     axes[0].set_ylabel("Test accuracy (%)")
