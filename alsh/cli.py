@@ -105,6 +105,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         sub.add_argument("--device", default="auto")
     evaluate.add_argument("--batch-size", type=int, default=64)
+    evaluate.add_argument("--csv", type=Path, help="write the confusion matrix to this file")
     predict.add_argument("files", type=Path, nargs="+", metavar="FILE", help="an image or a folder")
     predict.add_argument("--top", type=int, default=3, help="classes for each image (default: 3)")
     predict.add_argument("--csv", type=Path, help="write this file in place of printing")
@@ -151,6 +152,13 @@ def _parser() -> argparse.ArgumentParser:
     inspect.add_argument("--json", action="store_true")
     inspect.add_argument("--test", type=Path, help="a table's test file")
     inspect.add_argument("--label", help="a table's label column: a name, an index, first or last")
+    inspect.add_argument(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a column to leave out; repeat it for more",
+    )
     inspect.add_argument("--task", default="auto", help="auto, classification or regression")
     return parser
 
@@ -196,7 +204,7 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
     elif args.command == "inspect":
         from alsh.experiments.data.inspection import inspect_path
 
-        found = inspect_path(args.path, args.test, args.task, args.label)
+        found = inspect_path(args.path, args.test, args.task, args.label, args.ignore)
         lines = (
             f"{k}: {', '.join(map(str, v)) if isinstance(v, list) else v}"
             for k, v in found.items()
@@ -208,7 +216,7 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
     elif args.command == "evaluate":
         from alsh.experiments.saved_runs.scoring import evaluate_saved
 
-        evaluate_saved(args.path, args.data, args.batch_size, args.device)
+        evaluate_saved(args.path, args.data, args.batch_size, args.device, args.csv)
     elif args.command == "predict":
         from alsh.experiments.saved_runs.prediction import predict_files
 

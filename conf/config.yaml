@@ -22,11 +22,17 @@ wandb:
   project: ${oc.env:WANDB_PROJECT,alsh}
   entity: ${oc.env:WANDB_ENTITY,null}
   dir: ${oc.env:WANDB_DIR,null} # null means the run's own folder
+  name: ${oc.env:WANDB_NAME,null} # null means that folder's name
+  group: ${oc.env:WANDB_RUN_GROUP,null} # null gives the jobs of a sweep one group
+  tags: ${oc.env:WANDB_TAGS,null} # a list, or text with commas
+  notes: ${oc.env:WANDB_NOTES,null}
+  job_type: ${oc.env:WANDB_JOB_TYPE,null} # null means baseline, retrain, study or ranking
+  save_model: false # true also logs model.pt, as an artifact
 
 data:
   root: null # a folder, its parent or an archive; null means ./data
   download: true
-  validation: 0.04 # share of the training split that is held out
+  validation: 0.04 # share of the training split that is held out; data=folder may hold out more
   limit: null # at most this many images per split
   shift: 2 # pixels; 224-pixel models take random resized crops instead
 

@@ -28,8 +28,8 @@ def seeded():
 
 @pytest.fixture(autouse=True)
 def no_wandb_account(monkeypatch):
-    for name in ("WANDB_PROJECT", "WANDB_ENTITY", "WANDB_DIR"):
-        monkeypatch.delenv(name, raising=False)
+    for name in ("PROJECT", "ENTITY", "DIR", "NAME", "RUN_GROUP", "TAGS", "NOTES", "JOB_TYPE"):
+        monkeypatch.delenv(f"WANDB_{name}", raising=False)
 
 
 @pytest.fixture(autouse=True)

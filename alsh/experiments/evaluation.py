@@ -26,10 +26,17 @@ class Scores:
     loss: float
     kept: dict[str, float]
     buckets: dict[str, list[int]]  # queries per bucket of each layer's first table, first batch
+    images: int = 0
 
 
 @torch.no_grad()
-def evaluate(model: nn.Module, examples: Examples, batch_size: int = BATCH_SIZE) -> Scores:
+def evaluate(
+    model: nn.Module,
+    examples: Examples,
+    batch_size: int = BATCH_SIZE,
+    confusion: Tensor | None = None,
+) -> Scores:
+    """`confusion[true, predicted]` gains the count of each such pair."""
     model.eval()
     device = next(chain(model.parameters(), model.buffers())).device
     names = {layer: name for name, layer in alsh_layers(model).items()}
@@ -48,12 +55,16 @@ def evaluate(model: nn.Module, examples: Examples, batch_size: int = BATCH_SIZE)
         for x, y in examples.batches(batch_size):
             logits = model(x.to(device)).cpu()
             correct += float((logits.argmax(1) == y).sum())
+            if confusion is not None:
+                confusion.index_put_((y, logits.argmax(1)), torch.ones_like(y), accumulate=True)
             loss += float(F.cross_entropy(logits, y, reduction="sum"))
     finally:
         for hook in hooks:
             hook.remove()
     shares = {name: round(share, 4) for name, share in kept.items()}
-    return Scores(100 * correct / len(examples), loss / len(examples), shares, buckets)
+    return Scores(
+        100 * correct / len(examples), loss / len(examples), shares, buckets, len(examples)
+    )
 
 
 def bucket_counts(layer: ALSHConv2d, x: Tensor) -> Tensor | None:
@@ -66,3 +77,8 @@ def bucket_counts(layer: ALSHConv2d, x: Tensor) -> Tensor | None:
             selector.buckets(selector.features(Compact.full(x))), 2**selector.bits
         ).sum(0)
     return None
+
+
+def on_images(count: int | None) -> str:
+    """What follows an accuracy. Older records lack the count."""
+    return f" on {count} image{'s' * (count != 1)}" if count else ""

@@ -9,6 +9,7 @@ own: # set path to study your own LIBSVM or CSV file instead
   path: null
   test_path: null
   label: null
+  ignore: [] # columns to leave out, by name or index
   task: auto
   hidden: [256, 128]
   reduction: 20

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
@@ -45,7 +46,11 @@ def _cause(overrides: Sequence[str], source: Source) -> str | None:
         hint = did_you_mean(source.name, primary) or " Name its folder with --config-dir."
         return f"there is no config named {source.name!r}.{hint}"
     for override in overrides:
-        if cause := _bad_syntax(override) or _unknown_option(override, source):
+        if (
+            cause := _bad_syntax(override)
+            or _unknown_option(override, source)
+            or _lacks_header(override, source)
+        ):
             return cause
     groups = [o for o in overrides if choices(o.partition("=")[0].lstrip("+~"), source)]
     with suppress(*COMPOSITION_ERRORS):
@@ -82,6 +87,18 @@ def _unknown_option(override: str, source: Source) -> str | None:
         return f"unknown {group} {value!r}; choose from {', '.join(valid)}.{near or own}"
     if group in GROUPS and key != group:
         return f"{group} is in the defaults already; write {group}={value}"
+    return None
+
+
+def _lacks_header(override: str, source: Source) -> str | None:
+    """Without it, an experiment's own defaults fail in ways that do not name the cause."""
+    key, _, name = override.partition("=")
+    if key.lstrip("+") != "experiment":
+        return None
+    with suppress(*COMPOSITION_ERRORS):
+        file = ConfigLoaderImpl(source.search_path()).repository.load_config(f"experiment/{name}")
+        if file is not None and file.header.get("package") != "_global_":
+            return f"the experiment file {name} must begin with the line: # @package _global_"
     return None
 
 

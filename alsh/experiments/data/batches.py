@@ -17,9 +17,10 @@ from alsh.experiments.data.augmentation import (
     random_shifts,
     resized_crops,
 )
-from alsh.experiments.data.images import ImageSet, Split
+from alsh.experiments.data.images import ImageSet, Split, digest_of
 from alsh.experiments.errors import UserError
 
+_ENOUGH_OF_A_CLASS, _MOST_RAISED = 20, 0.2  # a small share is raised to 20 images, or a fifth
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # section 5.2
 
 
@@ -100,6 +101,7 @@ class Task:
     classes: int
     digest: str
     class_names: list[str]
+    held_out: str | None = None  # how the validation images were chosen, if not as a plain share
 
 
 def shuffled(split: Split, preprocessing: Preprocessing) -> Examples:
@@ -112,18 +114,43 @@ def shuffled(split: Split, preprocessing: Preprocessing) -> Examples:
 
 
 def make_task(
-    data: ImageSet, preprocessing: Preprocessing, validation_share: float, limit: int | None
+    data: ImageSet,
+    preprocessing: Preprocessing,
+    validation_share: float,
+    limit: int | None,
+    own_images: bool = False,
 ) -> Task:
-    """Hold out validation rows from the training split; `limit` caps each part's size."""
-    order = shuffled(data.train, preprocessing).rows
-    held = math.ceil(validation_share * len(order))
-    if held == len(order):
+    """Hold out validation rows from the training split; `limit` caps each part's size.
+
+    A user's `own_images` may be few. Those are validated on their own folder for that, or else on
+    enough of each class.
+    """
+    train, held_out = shuffled(data.train, preprocessing), None
+    is_held = np.arange(len(train)) < math.ceil(validation_share * len(train))
+    if own_images and validation_share:
+        is_held = _by_class(data.train.labels[train.rows], validation_share)
+        held_out = "by class"
+    validation = replace(train, rows=train.rows[is_held])
+    if own_images and data.validation is not None:
+        validation, is_held = shuffled(data.validation, preprocessing), np.zeros(len(train), bool)
+        held_out = f"folder {digest_of([(data.validation, np.arange(len(validation)))])}"
+    if is_held.all():
         raise UserError(f"data.validation={validation_share} leaves no images to train on")
     return Task(
-        train=Examples(data.train, order[held:], preprocessing).head(limit),
-        validation=Examples(data.train, order[:held], preprocessing).head(limit),
+        train=replace(train, rows=train.rows[~is_held]).head(limit),
+        validation=validation.head(limit),
         test=shuffled(data.test, preprocessing).head(limit),
         classes=data.classes,
         digest=data.digest,
         class_names=data.class_names,
+        held_out=held_out,
     )
+
+
+def _by_class(labels: NDArray[np.int64], share: float) -> NDArray[np.bool_]:
+    is_held = np.zeros(len(labels), bool)
+    for label in np.unique(labels):
+        places = np.flatnonzero(labels == label)
+        wanted = max(share * len(places), min(_ENOUGH_OF_A_CLASS, _MOST_RAISED * len(places)))
+        is_held[places[: min(math.ceil(wanted), len(places) - 1)]] = True
+    return is_held

@@ -18,7 +18,8 @@ from alsh.experiments.data.sources import Entry
 from alsh.experiments.errors import UserError
 
 IN_MEMORY = 2**29  # bytes; a larger split is decoded into a file and streamed from there
-_TRAIN, _TEST = ("train", "training"), ("test", "testing", "val", "valid", "validation")
+_TRAIN, _VALIDATION = ("train", "training"), ("val", "valid", "validation")
+_TEST = ("test", "testing", *_VALIDATION)
 
 
 def stored_side(size: int) -> int:
@@ -56,7 +57,10 @@ def find_folders(entries: list[Entry], side: int) -> Iterator[Found]:
         test_name = next((name for name in _TEST if name in splits), None)
         test = splits[test_name] if test_name else {}
         notes = _unread_note([entry for entry in unread if entry.path.is_relative_to(where)])
-        load = partial(_load, kind, where, train, test, test_name, side, notes)
+        others = {name: splits[name] for name in _TEST if name in splits}
+        if unused := [name for name in splits if name and name not in (*_TRAIN, *_TEST)]:
+            notes += [f"left out, as no known split: {', '.join(unused)}"]
+        load = partial(_load, kind, where, train, others, side, notes)
         yield Found(kind, where, load, (train, test), notes)
 
 
@@ -99,41 +103,38 @@ def _kind(root: str, names: list[str]) -> str:
 
 
 def _load(
-    kind: str,
-    root: str,
-    train: Classes,
-    test: Classes,
-    test_name: str | None,
-    side: int,
-    notes: list[str],
+    kind: str, root: str, train: Classes, others: dict[str, Classes], side: int, notes: list[str]
 ) -> ImageSet:
+    """`others` are the folders beside `train`. The first is the test split."""
     check_labelled(train)
-    check_labelled(test)
     names = sorted(train)
     if len(names) < 2:
         raise UserError(f"{root} needs at least two class folders with images to train on")
-    if test and set(test) != set(train):
-        odd = ", ".join(sorted(set(test) ^ set(train))[:5])
-        raise UserError(f"{root}: the train and {test_name} folders have different classes ({odd})")
-    files = [
-        (entry, i)
-        for split in (train, test)
-        for i, n in enumerate(names)
-        for entry in split.get(n, [])
+    used = list(others)[:1] + [name for name in list(others)[1:] if name in _VALIDATION][:1]
+    for name in used:
+        check_labelled(others[name])
+        if odd := sorted(set(others[name]) - set(train)):
+            raise UserError(f"{root}: {name} has classes that train lacks ({', '.join(odd[:5])})")
+    parts = [
+        [(entry, label) for label, name in enumerate(names) for entry in split.get(name, [])]
+        for split in (train, *(others[name] for name in used))
     ]
-    labels = np.array([label for _, label in files], np.int64)
-    count = sum(map(len, train.values()))
-    rows = (np.arange(count), np.arange(count, len(files))) if test else held_out(labels)
-    if len(rows[1]) == 0:
-        raise UserError(f"{root} has no test folder, and too few images to hold any out")
-    held = [] if test else ["no test folder: a fixed random fifth of each class is held out"]
-    notes = held + notes
-    if test_name and not test_name.startswith("test"):
-        notes.append(f"{test_name} serves as the test split")
-    entries = [entry for entry, _ in files]
-    shape = _stored_shape(entries, side)
-    made = [Split(_decode_all([entries[i] for i in part], shape), labels[part]) for part in rows]
-    return ImageSet(kind, "class folders", len(names), made[0], made[1], notes, names)
+    shape = _stored_shape([entry for part in parts[:2] for entry, _ in part], side)
+    if not used:
+        rows = held_out(np.array([label for _, label in parts[0]], np.int64))
+        if len(rows[1]) == 0:
+            raise UserError(f"{root} has no test folder, and too few images to hold any out")
+        parts = [[parts[0][i] for i in some] for some in rows]
+        notes = ["no test folder: a fixed random fifth of each class is held out", *notes]
+    elif used[0] in _VALIDATION:
+        notes = [*notes, f"{used[0]} serves as the test split"]
+    notes = notes + [f"{name} serves as the validation split" for name in used[1:]]
+    notes += [f"{name} is left out" for name in others if name not in used]
+    made = [
+        Split(_decode_all([e for e, _ in part], shape), np.array([i for _, i in part], np.int64))
+        for part in parts
+    ]
+    return ImageSet(kind, "class folders", len(names), made[0], made[1], notes, names, *made[2:])
 
 
 def _stored_shape(entries: list[Entry], side: int) -> Shape:

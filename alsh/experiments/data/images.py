@@ -38,6 +38,7 @@ class ImageSet:
     test: Split
     notes: list[str] = field(default_factory=list)
     folder_names: list[str] | None = None
+    validation: Split | None = None  # a folder of its own, beside those of the other two
 
     @property
     def class_names(self) -> list[str]:

@@ -1,6 +1,7 @@
 """`alsh inspect`: what a path holds, read in full."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from alsh.experiments.data.tabular import load_tabular
 from alsh.experiments.errors import UserError
 
 
-def inspect_path(path: Path, test: Path | None, task: str, label: str | None) -> dict[str, Any]:
+def inspect_path(
+    path: Path, test: Path | None, task: str, label: str | None, ignore: Sequence[str] = ()
+) -> dict[str, Any]:
     name = file_entry(path).name
     if is_idx(name) or name.endswith((".bin", ".parquet")) or "_batch" in name.partition(".")[0]:
         if path.is_file() and not name.endswith(".csv"):
@@ -24,7 +27,7 @@ def inspect_path(path: Path, test: Path | None, task: str, label: str | None) ->
                 if len(entries) != 1:
                     raise
     column = int(label) if label is not None and label.lstrip("-").isdigit() else label
-    data = load_tabular(path, test, task, column)
+    data = load_tabular(path, test, task, column, ignore)
     arrays = (data.train.features, data.train.targets, data.test.features, data.test.targets)
     return {
         "kind": "classification table" if data.class_names else "regression table",
@@ -45,6 +48,7 @@ def _describe_images(path: Path) -> dict[str, Any]:
         "kind": data.kind,
         "layout": data.layout,
         "train": len(data.train),
+        **({} if data.validation is None else {"validation": len(data.validation)}),
         "test": len(data.test),
         "classes": data.classes,
         "labels": data.class_names[:20],

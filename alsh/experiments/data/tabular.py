@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,14 +63,19 @@ def read_rows(path: Path, label: str | int | None = None) -> Rows:
 
 
 def load_tabular(
-    path: Path, test_path: Path | None = None, task: str = "auto", label: str | int | None = None
+    path: Path,
+    test_path: Path | None = None,
+    task: str = "auto",
+    label: str | int | None = None,
+    ignore: Sequence[str | int] = (),
 ) -> TabularSet:
+    """`ignore` has the names or indices of columns to leave out, such as ids and remarks."""
     if task not in TASKS:
         raise UserError(f"task must be one of {', '.join(TASKS)}, not {task!r}")
-    file = _read_file(path, label)
+    file = _read_file(path, label, ignore=ignore)
     rows, notes = file.rows, file.notes
     if test_path is not None:
-        test_file = _read_file(test_path, label, file.label_name)
+        test_file = _read_file(test_path, label, file.label_name, ignore, may_lack=True)
         rows, notes = _joined(file, test_file, test_path), notes + test_file.notes
     textual = rows.targets.dtype.kind == "U"
     if textual:
@@ -120,15 +126,29 @@ def _joined(train: _File, test: _File, test_path: Path) -> Rows:
     return Rows(np.concatenate(parts), np.concatenate([train.rows.targets, test.rows.targets]))
 
 
-def _read_file(path: Path, label: str | int | None, label_name: str | None = None) -> _File:
+def _read_file(
+    path: Path,
+    label: str | int | None,
+    label_name: str | None = None,
+    ignore: Sequence[str | int] = (),
+    may_lack: bool = False,
+) -> _File:
     """`label_name` is the training file's label column, which a test file may have elsewhere."""
     with listing(path) as entries:
         if len(entries) != 1:
             raise UserError(f"{path} holds {len(entries)} files; name one LIBSVM or CSV file")
         entry, (text, notes) = entries[0], decode(entries[0])
     if first := _LIBSVM_ROW.search(text, 0, 2**16):
+        if ignore:
+            raise UserError(f"{path} is a LIBSVM file; only a CSV file's columns can be left out")
         return _File("LIBSVM", _read_libsvm(entry, text, text.count("\n", 0, first.start())), [])
     table = read_text_table(entry, text)
+    dropped = table.columns(ignore, may_lack)
+    if isinstance(label, int) and label >= 0:  # it counts the file's own columns
+        if label in dropped:
+            raise UserError(f"{path}: column {label} is the label, and cannot be left out")
+        label -= sum(column < label for column in dropped)
+    table = table.without(dropped)
     names = [name.casefold() for name in table.names or []]
     column = table.label_column(label_name if names.count(label_name or "") == 1 else label)
     features = table.numbers(i for i in range(table.width) if i != column)

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,31 @@ class TextTable:
 
     def line_of(self, row: int | np.integer) -> int:
         return self.lines[row]
+
+    def columns(self, wanted: Iterable[str | int], may_lack: bool = False) -> set[int]:
+        """The places of the columns with these names or indices."""
+        found = set()
+        for each in (str(each).strip() for each in wanted):
+            places = {i for i, n in enumerate(self.names or []) if n.casefold() == each.casefold()}
+            if (
+                not places
+                and re.fullmatch(r"-?\d+", each)
+                and -self.width <= int(each) < self.width
+            ):
+                places = {int(each) % self.width}
+            if not places and not may_lack:
+                valid = ", ".join([f"0 to {self.width - 1}", *(self.names or [])[:20]])
+                raise UserError(f"{self.source} has no column {each!r}; choose from {valid}")
+            found |= places
+        return found
+
+    def without(self, columns: set[int]) -> "TextTable":
+        """The same table with fewer columns."""
+        kept = [i for i in range(self.width) if i not in columns]
+        if columns and len(kept) < 2:
+            raise UserError(f"{self.source}: a label and at least one feature must remain")
+        names = self.names and [self.names[i] for i in kept]
+        return replace(self, names=names, cells=self.cells.iloc[:, kept])
 
     def label_column(self, label: str | int | None, default: str = "last") -> int:
         """`label` is a name, an index, "first" or "last"; None looks for a name such as `target`."""
@@ -96,7 +121,7 @@ class TextTable:
                 0,
                 column,
                 "is text, as is the whole column. Features must be numbers: encode the column, "
-                "remove it, or name it as the label",
+                "name it as the label, or leave it out with --ignore (in a study: own.ignore)",
             )
         marks = decimal_marks(found)
         if len(marks) > 1:

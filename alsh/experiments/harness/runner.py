@@ -3,7 +3,7 @@
 import platform
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from types import ModuleType
@@ -14,11 +14,12 @@ import torch
 import alsh
 from alsh.experiments.benchmark.timing import core_count
 from alsh.experiments.catalog import CATALOG
+from alsh.experiments.commit import current_commit
 from alsh.experiments.config.composing import BUILT_IN, Source, is_for_hydra
 from alsh.experiments.errors import UserError
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.harness.variants import folder_for
-from alsh.experiments.reports.build import Context, record_path, report_study
+from alsh.experiments.reports.build import Context, build_report, record_path
 from alsh.experiments.settings import plain, settings_checked
 from alsh.experiments.storage import write_record
 from alsh.experiments.training import distributed
@@ -31,15 +32,22 @@ _PATH_KEYS = re.compile(
 )
 
 
-def reproduce(studies: list[str], overrides: Sequence[str], source: Source = BUILT_IN) -> None:
+def reproduce(
+    studies: list[str],
+    overrides: Sequence[str],
+    source: Source = BUILT_IN,
+    train_all: Callable[[list[Any]], None] | None = None,
+) -> None:
+    """`train_all` may do the studies' training jobs beforehand, as on a cluster."""
     setup = StudySetup(overrides, source)
     setup.pipeline()  # checks the settings that all studies share
     if distributed.world_size() > 1:
         raise UserError("studies run in one process; under torchrun, use `alsh train`")
     modules = {study: CATALOG[study].load() for study in studies}
-    print_estimate([job for module in modules.values() for job in _jobs(module, setup)])
+    jobs = [job for module in modules.values() for job in _jobs(module, setup)]
+    (train_all or print_estimate)(jobs)
     results = Path(setup.cfg.paths.results)
-    wandb = WandbSettings(**plain(setup.cfg.wandb))
+    wandb = WandbSettings(**plain(setup.cfg.wandb)).with_defaults(job_type="study")
     printed, folders = [], {}
     for study, module in modules.items():
         print(f"Measuring {study}", flush=True)
@@ -48,10 +56,10 @@ def reproduce(studies: list[str], overrides: Sequence[str], source: Source = BUI
         context = _context(study, setup, module)
         folders[study] = folder = folder_for(results, study, context)
         write_record(record_path(folder, study), {"study": study, "context": context, **record})
-        tables = report_study(folder, study)
+        out = build_report(folder, study, folder, draw=True)
         with Tracker(wandb, Path(setup.cfg.paths.runs) / "studies", study, {**context}) as tracker:
-            tracker.log({key: value for table in tables for key, value in table.flat().items()})
-        printed += tables
+            out.mirror(tracker)
+        printed += out.tables
     for table in sorted(printed, key=lambda table: table.name):
         print(f"\n{table.markdown(with_context=False)}")
     for folder in dict.fromkeys(folders.values()):
@@ -87,6 +95,7 @@ def _context(study: str, setup: StudySetup, module: ModuleType) -> Context:
         "hardware": hardware if device.type == "cpu" else f"{hardware}; training on {accelerator}",
         "versions": versions,
         "seed": setup.cfg.seed,
+        "commit": current_commit(),
         "command": shlex.join(["alsh", "reproduce", study, *overrides]),
     }
 

@@ -70,9 +70,9 @@ def _task(args: Namespace, names: list[str], source: Source) -> Task:
         studies = studies_for(
             ["networks", "runtimes"] if args.command == "bench" else names or ["thesis"]
         )
-        from alsh.experiments.harness.runner import reproduce
+        from alsh.experiments.launching.study_jobs import reproduce_with_launcher
 
-        return partial(reproduce, studies, source=source)
+        return partial(reproduce_with_launcher, studies, source)
     if args.command == "train":
         from alsh.experiments.launching.train import train
 

@@ -9,12 +9,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from alsh.experiments.config.composing import Source, compose, quoted
 from alsh.experiments.errors import UserError
 from alsh.experiments.launching.application import hydra_app
+from alsh.experiments.launching.cluster import surviving_lost_jobs
 from alsh.experiments.launching.sweep_options import (
     check_each_value,
     narrow_globs,
@@ -74,8 +78,11 @@ class Multirun:
         return cls([*overrides, f"hydra.sweep.dir={quoted(folder)}"], source, swept, first, folder)
 
     def run(self, task: Task) -> None:
-        with hydra_app(self.source) as app, launcher_errors():
+        """Every job, through the launcher. Once all have ended, an error names any that was lost."""
+        with hydra_app(self.source) as app, launcher_errors() as lost:
             app.multirun(self.source.name, as_job(task), self.overrides)
+        if lost:
+            raise UserError(f"{'; '.join(lost)}. The same command carries on with what is missing.")
 
 
 def sweep_folder(hydra: DictConfig, cfg: DictConfig, kind: str) -> Path:
@@ -106,11 +113,41 @@ def _job(task: Task, started_in: Path, _: DictConfig) -> Any:
 
 
 @contextmanager
-def launcher_errors() -> Iterator[None]:
-    """submitit's: a job that was killed or ran out of requeues, or a machine with no Slurm."""
+def launcher_errors() -> Iterator[list[str]]:
+    """Yields the causes of lost jobs. submitit's other errors become the user's: no Slurm, say."""
     try:
-        yield
+        with surviving_lost_jobs() as lost:
+            yield lost
     except RuntimeError as error:
         if not type(error).__module__.startswith("submitit") and "srun" not in str(error):
             raise
         raise UserError(f"the launcher failed: {error}") from error
+
+
+def is_local(hydra: DictConfig) -> bool:
+    """Whether jobs run one after another in this process."""
+    return "Basic" in hydra.launcher._target_
+
+
+@contextmanager
+def launching(
+    task: Task, overrides: Sequence[str], folder: Path, source: Source
+) -> Iterator[Callable[[list[list[str]], int], list[Any]]]:
+    """Yields a function that runs jobs through the launcher, and gives their results.
+
+    It takes each job's further overrides, and the number of the first job.
+    """
+    with hydra_app(source) as app:
+        overrides = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
+        whole = app.compose_config(source.name, overrides, RunMode.MULTIRUN, True)
+        context = HydraContext(app.config_loader, Callbacks(whole))
+        launcher = Plugins.instance().instantiate_launcher(
+            hydra_context=context, task_function=as_job(task), config=whole
+        )
+
+        def launch(jobs: list[list[str]], first: int) -> list[Any]:
+            with launcher_errors():
+                results = launcher.launch([[*whole.hydra.overrides.task, *j] for j in jobs], first)
+            return [result.return_value for result in results]
+
+        yield launch

@@ -5,10 +5,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 import optuna
-from hydra._internal.callbacks import Callbacks
 from hydra.core.override_parser.types import IntervalSweep
-from hydra.core.plugins import Plugins
-from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 from optuna.distributions import (
     BaseDistribution,
@@ -18,12 +15,16 @@ from optuna.distributions import (
 )
 
 from alsh._checks import check_int
-from alsh.experiments.config.composing import BUILT_IN, Source, by_key, options_with, quoted
+from alsh.experiments.config.composing import BUILT_IN, Source, by_key, options_with
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.config.schema import type_of
 from alsh.experiments.errors import UserError
-from alsh.experiments.launching.application import hydra_app
-from alsh.experiments.launching.launch import as_job, hydra_settings, launcher_errors, sweep_folder
+from alsh.experiments.launching.launch import (
+    hydra_settings,
+    is_local,
+    launching,
+    sweep_folder,
+)
 from alsh.experiments.launching.sweep import ranking
 from alsh.experiments.launching.sweep_options import check_each_value, parse
 from alsh.experiments.settings import plain, settings_checked
@@ -38,7 +39,7 @@ def run_search(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
         space = search_space(cfg, fixed, given, source)
         ends = {key: [f"{key}={_written(v, d)}" for v in _ends(d)] for key, d in space.items()}
         check_each_value({str(i): [o] for i, o in enumerate(fixed)} | ends, source)
-        folder, local = sweep_folder(hydra, cfg, "search"), "Basic" in hydra.launcher._target_
+        folder, local = sweep_folder(hydra, cfg, "search"), is_local(hydra)
     trials, parallel = cfg.search.trials, cfg.search.parallel
     if parallel is None:
         parallel = 1 if local else _PARALLEL_WITH_A_LAUNCHER
@@ -53,23 +54,17 @@ def run_search(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
         seed=cfg.seed, n_startup_trials=cfg.search.random_trials, constant_liar=parallel > 1
     )
     study = optuna.create_study(direction="maximize", sampler=sampler)
-    with ranking(cfg, folder, list(space), source) as task, hydra_app(source) as app:
-        whole = app.compose_config(
-            source.name, [*fixed, f"hydra.sweep.dir={quoted(folder)}"], RunMode.MULTIRUN, True
-        )
-        context = HydraContext(app.config_loader, Callbacks(whole))
-        launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=context, task_function=as_job(task), config=whole
-        )
+    with (
+        ranking(cfg, folder, list(space), source) as task,
+        launching(task, fixed, folder, source) as launch,
+    ):
         for done in range(0, trials, parallel):
             batch = [study.ask(space) for _ in range(min(parallel, trials - done))]
             chosen = [[f"{k}={_written(t.params[k], d)}" for k, d in space.items()] for t in batch]
-            with launcher_errors():
-                results = launcher.launch([[*whole.hydra.overrides.task, *c] for c in chosen], done)
-            for trial, result in zip(batch, results, strict=True):
-                failed = result.return_value is None
-                state = optuna.trial.TrialState.FAIL if failed else None
-                study.tell(trial, result.return_value, state)
+            for trial, accuracy in zip(batch, launch(chosen, done), strict=True):
+                study.tell(
+                    trial, accuracy, optuna.trial.TrialState.FAIL if accuracy is None else None
+                )
 
 
 def search_space(

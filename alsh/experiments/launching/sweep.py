@@ -13,16 +13,17 @@ from uuid import uuid4
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from alsh.experiments.benchmark.trained import BACKENDS, score_model, time_models
 from alsh.experiments.config.composing import BUILT_IN, Source, by_key
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.errors import UserError
 from alsh.experiments.launching.launch import Multirun, Task
-from alsh.experiments.reports.sweep import Job, report_sweep
-from alsh.experiments.storage import read_record, remembered, write_record
+from alsh.experiments.launching.results import measure_run, summary_of
+from alsh.experiments.reports.sweep import Job, sweep_output
+from alsh.experiments.settings import plain
+from alsh.experiments.storage import read_record, write_record
 from alsh.experiments.training.estimate import print_estimate
 from alsh.experiments.training.pipeline import TrainingJob
-from alsh.experiments.training.saved import load_model
+from alsh.experiments.training.tracking import Tracker, WandbSettings
 
 
 def sweep(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
@@ -46,18 +47,29 @@ def ranking(
         raise UserError("jobs are ranked on validation data; set data.validation=0.04")
     name = uuid4().hex  # hydra.sweep.dir may hold the jobs of an earlier sweep
     try:
-        yield partial(_run_job, name, keys, source, baseline_only)
+        yield partial(_run_job, name, folder.name, keys, source, baseline_only)
     finally:
         records: list[Any] = [read_record(path) for path in sorted(folder.rglob("job.json"))]
         jobs = [job for job in records if job.get("sweep") == name]
         if jobs:
-            print(f"\n{report_sweep(jobs, folder).markdown()}\nThe table and plot are in {folder}")
+            out = sweep_output(jobs, folder)
+            print("", *(table.markdown() for table in out.tables), sep="\n")
+            print(f"The tables and the plot are in {folder}")
+            wandb = WandbSettings(**plain(cfg.wandb))
+            wandb = wandb.with_defaults(group=folder.name, job_type="ranking")
+            with Tracker(wandb, folder, f"{folder.name}-ranking", {"swept": keys}) as tracker:
+                out.mirror(tracker)
     if all("error" in job for job in jobs):
         raise UserError("every job failed")
 
 
 def _run_job(
-    name: str, keys: list[str], source: Source, baseline_only: bool, overrides: list[str]
+    name: str,
+    group: str,
+    keys: list[str],
+    source: Source,
+    baseline_only: bool,
+    overrides: list[str],
 ) -> float | None:
     """After a requeue, the same overrides lead to the same run, which resumes."""
     folder, given = Path(HydraConfig.get().runtime.output_dir), by_key(overrides)
@@ -69,16 +81,14 @@ def _run_job(
         record["run"], record["run_folder"] = run.name, os.path.relpath(run.folder, folder)
         write_record(folder / "job.json", {**record, "error": "did not finish"})
         print_estimate([job], baseline_only)
-        (job.train_baseline if baseline_only else job.train_replacement)()
-        model, held_out = load_model(run.model_path)[0], job.task.validation
-        record |= remembered(
-            run.folder, "validation", partial(score_model, model, held_out, job.device)
-        )
-        rounds = {64: job.cfg.studies.trained_timing.batches}
-        timed = time_models(job.dense_model(), {"job": model}, held_out, rounds, BACKENDS[-1:])
+        job.wandb = job.wandb.with_defaults(group=group)
+        with job.tracking(run) as tracker:
+            (job.train_baseline if baseline_only else job.train_replacement)()
+            results: Any = measure_run(job, run, "validation")
+            tracker.summarize(summary_of(results, "validation"))
+        record |= results
+        record["dense_run"] = job.baseline_run.name
         record["dense_accuracy"] = job.baseline_run.read_record()["epochs"][-1]["accuracy"]
-        record["seconds"] = timed["64"][f"job/{BACKENDS[-1]}"]
-        record["dense_seconds"] = timed["64"]["pytorch"]
     except Exception as error:  # one failed job must not cost the others
         if not isinstance(error, UserError):
             traceback.print_exc()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from alsh.experiments.catalog import REPORTS, THESIS
 from alsh.experiments.config.composing import BUILT_IN, Source, choices
@@ -23,6 +23,7 @@ class Context(TypedDict):
     versions: dict[str, str]
     seed: int
     command: str
+    commit: NotRequired[str | None]
 
 
 def record_path(results: Path, study: str) -> Path:
@@ -32,10 +33,11 @@ def record_path(results: Path, study: str) -> Path:
 def report_study(
     results: Path, study: str, into: Path | None = None, draw: bool = True
 ) -> list[Table]:
-    return _reported(results, study, into or results, draw).tables
+    return build_report(results, study, into or results, draw).tables
 
 
-def _reported(results: Path, study: str, into: Path | None, draw: bool) -> Output:
+def build_report(results: Path, study: str, into: Path | None, draw: bool) -> Output:
+    """The tables and figures of one stored record, written to `into` unless that is None."""
     record = read_record(record_path(results, study))
     out = Output(into, _context_lines(record["context"], study), draw)
     REPORTS[study].load().report(record, out)
@@ -72,7 +74,7 @@ def results_index(root: Path, source: Source = BUILT_IN) -> str:
         rows = []
         for study in REPORTS.values():
             if (path := record_path(root / profile, study.name)).exists():
-                out = _reported(root / profile, study.name, None, False)
+                out = build_report(root / profile, study.name, None, False)
                 rows.append(Row(study, out.shown, read_record(path)["context"]["command"]))
             elif study.name in THESIS:
                 shown = _not_run(study.name, profile, None).shown
@@ -105,6 +107,8 @@ def report_profiles(overrides: Sequence[str], source: Source = BUILT_IN) -> None
 
 def _context_lines(context: Context, study: str) -> list[str]:
     versions = ", ".join(f"{name} {number}" for name, number in context["versions"].items())
+    if commit := context.get("commit"):
+        versions += f"; commit {commit[:7]}{commit[40:]}"
     differences = f" {context['differences']}" if study in THESIS else ""
     return [
         f"Profile {context['profile']}.{differences}",

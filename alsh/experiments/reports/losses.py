@@ -24,7 +24,7 @@ from alsh.experiments.settings import flatten
 from alsh.experiments.storage import read_record
 
 # These follow from the data set or the weights, and tell a reader nothing.
-_DERIVED = ("data.digest", "data.classes", "data.flip", "weights_digest")
+_DERIVED = ("data.digest", "data.classes", "data.flip", "data.held_out", "weights_digest")
 
 
 class ReplacementEvent(TypedDict):
@@ -106,6 +106,14 @@ def curve_labels(records: Sequence[Mapping[str, Any]]) -> list[str]:
     ]
 
 
+def _distillation_note(records: Sequence[Mapping[str, Any]]) -> str:
+    weights = {record["config"].get("retrain", {}).get("distillation", 0) for record in records}
+    if not any(weights):
+        return ""
+    listed = " or ".join(f"{weight:g}" for weight in sorted(weights) if weight)
+    return f"Retraining's loss includes distillation, with weight {listed}; it is not plain cross-entropy."
+
+
 def plot_loss(root: Path, names: list[str], smooth: float, target: Path) -> list[str]:
     if not 0 <= smooth < 1:
         raise UserError(f"--smooth must be in [0, 1), not {smooth}")
@@ -118,6 +126,9 @@ def plot_loss(root: Path, names: list[str], smooth: float, target: Path) -> list
     labels = [fill(label, 100) for label in curve_labels(list(runs.values()))]
     figure, (panel,) = panels(1, 1, width=8, height=4 + 0.16 * len(runs))
     draw_losses(panel, dict(zip(labels, runs.values(), strict=True)), smooth)
+    if taught := _distillation_note(list(runs.values())):
+        panel.set_title(taught, fontsize=9)
+        print(taught)
     legend_below(figure, 2 if max(map(len, labels)) <= 45 else 1)
     Output(target.parent).figure(target.name, figure, "Training loss")
     return list(runs)

@@ -12,6 +12,7 @@ from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from alsh.experiments.reports.tables import Table
 from alsh.experiments.storage import atomic_file, write_text
+from alsh.experiments.training.tracking import Tracker
 
 # Okabe and Ito's palette, which stays distinct under colour blindness; markers differ too.
 COLOURS = ("#000000", "#E69F00", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#888888")
@@ -158,10 +159,22 @@ class Output:
     def figure(self, name: str, figure: Figure, title: str, finding: str = "") -> None:
         """A figure with the name of a table shares that table's finding."""
         self.shown.append(Shown(f"{name}.png", title, finding))
-        figure.suptitle(literal(title), fontsize=11)
+        heading = figure.suptitle(literal(title), fontsize=11)
         if self.draw and self.folder is not None:
             with atomic_file(self.folder / f"{name}.png") as file:
                 figure.savefig(file, format="png", dpi=110)
             figure.set_layout_engine("none")  # the layout is solved; once is enough
+            heading.remove()  # a PDF goes into a paper, which has its own caption
             with atomic_file(self.folder / f"{name}.pdf") as file:
-                figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+                figure.savefig(
+                    file, format="pdf", metadata={"CreationDate": None}, bbox_inches="tight"
+                )
+
+    def mirror(self, tracker: Tracker) -> None:
+        """Log the tables and figures to W&B, and put the tables' numbers in its summary."""
+        for table in self.tables:
+            tracker.log_table(table.name, *table.wide())
+            tracker.summarize(table.flat())
+        for item in self.shown:
+            if self.draw and self.folder is not None and item.file.endswith(".png"):
+                tracker.log_figure(self.folder / item.file)

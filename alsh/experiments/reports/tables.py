@@ -99,9 +99,23 @@ class Table:
         found = {name: self.span(metric, **labels, **{by: name}) for name in names}
         return "; ".join(f"{k} {v}" for k, v in found.items() if k not in skip and v != NOT_RUN)
 
+    def wide(self) -> tuple[list[str], list[list[Value]]]:
+        """Its headings and rows, with a column of one type for each metric and published value."""
+        columns: dict[str, list[Value]] = {
+            n: [k[i] for k in self.rows] for i, n in enumerate(self.labels)
+        }
+        for metric in self._metrics():
+            values = [row.get(metric) for row in self.rows.values()]
+            has_text = any(isinstance(value, str) for value in values)
+            columns[metric] = [str(v) if has_text and v is not None else v for v in values]
+            if any(papers := [self.published_value(key, metric) for key in self.rows]):
+                columns[f"{metric}, published"] = [paper or None for paper in papers]
+        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
     def flat(self) -> dict[str, float]:
+        """Every number, under a name such as table-5.4/cifar10/alexnet/thesis/accuracy."""
         return {
-            "/".join([self.name, *labels, metric]): value
+            "/".join([self.name, *labels, re.sub(r"\W+", "_", metric.lower()).strip("_")]): value
             for labels, metrics in self.rows.items()
             for metric, value in metrics.items()
             if isinstance(value, (int, float))
@@ -110,12 +124,12 @@ class Table:
     def csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(map(_csv_text, [*self.labels, "metric", "measured", "published"]))
+        writer.writerow(map(csv_text, [*self.labels, "metric", "measured", "published"]))
         for labels, metrics in self.rows.items():
             for metric, value in metrics.items():
                 measured = f"{value:.6g}" if isinstance(value, float) else _shown(value, metric)
                 row = [*labels, metric, measured, self.published_value(labels, metric)]
-                writer.writerow(map(_csv_text, row))
+                writer.writerow(map(csv_text, row))
         return text.getvalue()
 
     def markdown(self, with_context: bool = True) -> str:
@@ -207,7 +221,7 @@ def _shown(value: Value, metric: str, decimals: int | None = None) -> str:
     return f"{value:.0f}" if abs(value) >= 99.5 else f"{value:#.3g}"
 
 
-def _csv_text(text: str) -> str:
+def csv_text(text: str) -> str:
     """A spreadsheet runs a cell that begins like a formula, unless it begins with an apostrophe."""
     is_number = re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", text)
     return (

@@ -52,6 +52,10 @@ def _summary(folder: Path) -> tuple[str, str, str, str]:
         classes, epochs = record["config"]["data"]["classes"], record["epochs"]
     except (UserError, KeyError):  # one bad file should not hide the other runs
         return when, "", "", "its record.json cannot be read"
-    state = [f"{last['accuracy']:.2f}% ({last['split']})" for last in epochs[-1:]]
+    state = [
+        f"{last['accuracy']:.2f}% ({last['split']}"
+        + (f", {last['images']} images)" if "images" in last else ")")
+        for last in epochs[-1:]
+    ]
     state += [] if (folder / "model.pt").exists() else ["unfinished"]
     return when, str(classes), str(len(epochs)), ", ".join(state)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from alsh.experiments.data.decoding import SUFFIXES, UNREAD_SUFFIXES
 from alsh.experiments.data.sources import Entry, is_archive, listing
 from alsh.experiments.errors import UserError
-from alsh.experiments.reports.tables import _csv_text as csv_text
+from alsh.experiments.reports.tables import csv_text as csv_text
 from alsh.experiments.saved_runs.classifier import Classifier, load_run
 from alsh.experiments.storage import atomic_file
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from alsh.experiments.data.batches import Examples, shuffled
 from alsh.experiments.data.folders import check_labelled, read_classes, stored_side
@@ -14,29 +16,39 @@ from alsh.experiments.data.load import DEFAULT_ROOT, NothingFound, class_folders
 from alsh.experiments.errors import UserError
 from alsh.experiments.evaluation import evaluate
 from alsh.experiments.saved_runs.classifier import Classifier, load_run
+from alsh.experiments.saved_runs.confusion import confusion_csv, confusion_text
+from alsh.experiments.storage import write_text
 
 _NAMES_SHOWN = 20
 
 
-def evaluate_saved(path: Path, root: str | None, batch_size: int, device: str) -> None:
+def evaluate_saved(
+    path: Path, root: str | None, batch_size: int, device: str, csv: Path | None = None
+) -> None:
     if batch_size < 1:
         raise UserError(f"--batch-size must be at least 1, not {batch_size}")
     run = load_run(path, device)
+    confusion = _score(run, root, batch_size)
+    print(confusion_text(confusion, run.classes))
+    if csv is not None:
+        write_text(csv.expanduser(), confusion_csv(confusion, run.classes))
+
+
+def _score(run: Classifier, root: str | None, batch_size: int) -> Tensor:
+    """Prints the accuracy, and returns the confusion matrix."""
     kind = run.config["data"]["name"]
     if root is None:
-        _score_test_split(run, kind, _training_root(run), batch_size)
-        return
+        return _score_test_split(run, kind, _training_root(run), batch_size)
     kind = "mnist" if kind == "digits" else kind  # the bundled digits are a sample of it
     with class_folders(Path(root).expanduser(), kind) as found:
         if found and found.class_folders:
             train, test = found.class_folders
             for note in found.notes:
                 print(note)
-            if set(train) != set(test) or len(train) < 2:
-                _score_folders(run, test or train, Path(root).expanduser(), batch_size)
-                return
+            if not test or not set(test) <= set(train) or len(train) < 2:
+                return _score_folders(run, test or train, Path(root).expanduser(), batch_size)
             kind = found.kind
-    _score_test_split(run, kind, root, batch_size)
+    return _score_test_split(run, kind, root, batch_size)
 
 
 def _training_root(run: Classifier) -> str | None:
@@ -49,7 +61,7 @@ def _training_root(run: Classifier) -> str | None:
     return None
 
 
-def _score_test_split(run: Classifier, kind: str, root: str | None, batch_size: int) -> None:
+def _score_test_split(run: Classifier, kind: str, root: str | None, batch_size: int) -> Tensor:
     data = run.config["data"]
     try:
         images = load_images(kind, root, run.preprocessing.size, may_download=True)
@@ -64,24 +76,27 @@ def _score_test_split(run: Classifier, kind: str, root: str | None, batch_size: 
     if images.digest != data["digest"]:
         print("This data differs, in content or in order, from what the model was trained with.")
     examples = _known_examples(run, images.test, outputs).head(data["limit"])
-    _print_scores("test accuracy", run, examples, batch_size)
+    return _print_scores("test accuracy", run, examples, batch_size)
 
 
-def _score_folders(run: Classifier, classes: Classes, root: Path, batch_size: int) -> None:
+def _score_folders(run: Classifier, classes: Classes, root: Path, batch_size: int) -> Tensor:
     check_labelled(classes)
     names = sorted(classes)
     outputs = _match_classes(run, names, [len(classes[name]) for name in names])
     known = [name for name, output in zip(names, outputs, strict=True) if output >= 0]
     whole = read_classes(classes, known, stored_side(run.preprocessing.size), run.image_shape)
     outputs = [output for output in outputs if output >= 0]
-    _print_scores("accuracy", run, _known_examples(run, whole, outputs), batch_size)
+    confusion = _print_scores("accuracy", run, _known_examples(run, whole, outputs), batch_size)
     train, test = held_out(whole.labels)
     if digest_of([(whole, train), (whole, test)]) == run.config["data"]["digest"]:
         print("The model was trained on this folder, so that flatters it. On the held-out fifth:")
         unseen = _known_examples(run, Split(whole.images[test], whole.labels[test]), outputs)
-        _print_scores("test accuracy", run, unseen.head(run.config["data"]["limit"]), batch_size)
+        confusion = _print_scores(
+            "test accuracy", run, unseen.head(run.config["data"]["limit"]), batch_size
+        )
     elif run.trained_on and run.trained_on.root == str(root.resolve()):
         print("The model was trained on an earlier state of this folder, which may flatter it.")
+    return confusion
 
 
 def _match_classes(run: Classifier, names: list[str], counts: list[int]) -> list[int]:
@@ -129,11 +144,13 @@ def _known_examples(run: Classifier, split: Split, outputs: list[int]) -> Exampl
     return replace(examples, rows=examples.rows[labels[examples.rows] >= 0])
 
 
-def _print_scores(title: str, run: Classifier, examples: Examples, batch_size: int) -> None:
-    scores = evaluate(run.model, examples, batch_size)
+def _print_scores(title: str, run: Classifier, examples: Examples, batch_size: int) -> Tensor:
+    confusion = torch.zeros(len(run.classes), len(run.classes), dtype=torch.long)
+    scores = evaluate(run.model, examples, batch_size, confusion)
     print(f"{title} {scores.accuracy:.2f}% on {_images(len(examples))} at batch {batch_size}")
     for name, share in scores.kept.items():
         print(f"  {name}: {100 * share:.0f}% of the filters")
+    return confusion
 
 
 def _images(count: int) -> str:

@@ -16,7 +16,7 @@ from alsh._checks import check_int
 from alsh._moved import old_names
 from alsh.experiments.data.batches import Task
 from alsh.experiments.errors import UserError
-from alsh.experiments.evaluation import evaluate
+from alsh.experiments.evaluation import evaluate, on_images
 from alsh.experiments.storage import read_tensors, write_tensors
 from alsh.experiments.training import distributed
 from alsh.experiments.training.frozen_stem import freeze_stem
@@ -110,8 +110,9 @@ class Trainer:
             known = len(self.history["replacements"])
             self.plan.start_epoch(self.model, self.history)
             distributed.share_buffers(self.model)
-            for event in self.history["replacements"][known:]:
-                self.tracker.log({"epoch": epoch, "replaced": event["layer"]})
+            if layers := [event["layer"] for event in self.history["replacements"][known:]]:
+                values = {"epoch": epoch, "train/replaced": ", ".join(layers)}
+                self.tracker.log(values, step=self.step)
         network.train()
         settled = self.plan.settled_epochs(self.history)
         order = np.random.default_rng([self.seed, epoch]).permutation(len(self.task.train))
@@ -182,7 +183,9 @@ class Trainer:
         if len(self.pending) * _POINTS_PER_EPOCH >= self.steps or self.step % self.steps == 0:
             point = [round(self.step / self.steps, 4), round(float(np.mean(self.pending)), 4)]
             self.history["losses"].append(point)
-            self.tracker.log({"epoch": point[0], "train/loss": point[1]})
+            rate = self.optimizer.param_groups[0]["lr"]
+            values = {"epoch": point[0], "train/loss": point[1], "train/learning_rate": rate}
+            self.tracker.log(values, step=self.step)
             bar.set_postfix(loss=point[1], refresh=False)
             self.pending = []
 
@@ -198,17 +201,23 @@ class Trainer:
         split = "validation" if held_out else "train"
         epoch = len(self.history["epochs"]) + 1
         self.history["epochs"].append({"split": split, **vars(scores)})
-        values = {"epoch": epoch, f"{split}/accuracy": scores.accuracy, "eval/loss": scores.loss}
+        values = {
+            "epoch": epoch,
+            f"{split}/accuracy": scores.accuracy,
+            f"{split}/images": scores.images,
+        }
+        values |= {"validation/loss": scores.loss} if held_out else {}
         self.tracker.log(
             values | {f"kept/{name}": share for name, share in scores.kept.items()},
             {f"buckets/{name}": counts for name, counts in scores.buckets.items()},
+            self.step,
         )
         if bar.disable and distributed.rank() == 0:  # a log file gets lines, not a bar
             left = self.plan.expected_epochs(self.history) - epoch
             clock = tqdm.format_interval(left * (time.monotonic() - self.started))
             print(
                 f"{self.run.label}: epoch {epoch}, loss {self.history['losses'][-1][1]:.3f}, "
-                f"{split} accuracy {scores.accuracy:.2f}%, {clock} left",
+                f"{split} accuracy {scores.accuracy:.2f}%{on_images(scores.images)}, {clock} left",
                 flush=True,
             )
 

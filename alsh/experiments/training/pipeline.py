@@ -1,9 +1,10 @@
 """From a config to trained models: the dense baseline, then train-and-replace."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ from alsh.experiments.training.soft_targets import SoftTargets, soft_targets_for
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
 
+_ENOUGH_VALIDATION = 100
 Start = Callable[[], nn.Module]
 # A run is named by its settings. These came later, so they count only when they are changed.
 _LATER_DEFAULTS = {
@@ -84,13 +86,20 @@ class TrainingJob:
             raise UserError(
                 "schedule.patience watches validation loss; set data.validation above 0"
             )
+        self._trackers: dict[str, Tracker] = {}
         self.device = distributed.pick_device(cfg.device)
 
     @cached_property
     def task(self) -> Task:
         data = self.cfg.data
         images = load_images(data.name, data.root, self.spec.size, data.download)
-        return task_for(images, plain(data), self.spec)
+        task = task_for(images, plain(data), self.spec)
+        if data.name == "folder" and not self._dense_run(task).folder.exists():
+            # A run from before the split by class keeps its own images, and carries on.
+            task = task_for(images, plain(data), self.spec, own_images=True)
+        if data.name == "folder" and distributed.rank() == 0:
+            _describe_split(images, task)
+        return task
 
     @property
     def calibration(self) -> Examples:
@@ -98,10 +107,14 @@ class TrainingJob:
 
     @cached_property
     def baseline_run(self) -> Run:
+        return self._dense_run(self.task)
+
+    def _dense_run(self, task: Task) -> Run:
         data = {k: v for k, v in plain(self.cfg.data).items() if k not in ("root", "download")}
+        data |= {"held_out": task.held_out} if task.held_out else {}
         config = {
             "model": _without_later_defaults(asdict(self.spec)),
-            "data": data | {"digest": self.task.digest, "classes": self.task.classes},
+            "data": data | {"digest": task.digest, "classes": task.classes},
             "baseline": plain(self.cfg.baseline),
             "seed": self.dense_seed,
         }
@@ -157,6 +170,23 @@ class TrainingJob:
         self.train_baseline()
         return self._train(run, start, self.retrain_recipe, plan)
 
+    @contextmanager
+    def tracking(self, run: Run) -> Iterator[Tracker]:
+        """The run's W&B mirror. Opened around its training, it can take the final results too."""
+        if run.name in self._trackers:
+            yield self._trackers[run.name]
+            return
+        wandb = self.wandb.with_defaults(
+            job_type="retrain" if "retrain" in run.config else "baseline"
+        )
+        wandb = wandb if distributed.rank() == 0 else replace(wandb, mode="disabled")
+        with Tracker(wandb, run.folder, run.name, run.config, resumable=True) as tracker:
+            self._trackers[run.name] = tracker
+            try:
+                yield tracker
+            finally:
+                del self._trackers[run.name]
+
     def _run(self, method: str, config: dict[str, Any]) -> Run:
         label = f"{self.spec.name}-{self.cfg.data.name}-{method}"
         return Run(Path(self.cfg.paths.runs), label, config)
@@ -172,21 +202,20 @@ class TrainingJob:
         first = distributed.rank() == 0
         trained_on = TrainedOn.of(self.task, self.cfg.data.root)
         # W&B's finish can hang, so it comes last: the model is saved and the lock is free by then.
-        with ExitStack() as mirror, run.locked():
+        with self.tracking(run) as tracker, run.locked():
             if distributed.from_first_rank(run.is_finished()):
                 if first and self.cfg.data.name == "folder":  # the other sets' names are known
                     update_trained_on(run.model_path, trained_on)
                 return run
             model = start()
             teacher, targets = self._teaching(recipe)
-            wandb = self.wandb if first else replace(self.wandb, mode="disabled")
             history = Trainer(
                 model,
                 self.task,
                 recipe,
                 plan,
                 run,
-                mirror.enter_context(Tracker(wandb, run.folder, run.name, run.config)),
+                tracker,
                 run.config["seed"],
                 self.device,
                 self.cfg.checkpoint_seconds,
@@ -197,6 +226,7 @@ class TrainingJob:
                 run.write_record(history)
                 save_model(run.model_path, model, run.config, history["layers"], trained_on)
                 run.checkpoint_path.unlink()
+                tracker.log_model(run.model_path)
             distributed.from_first_rank(None)  # the others wait until the model is on disk
         return run
 
@@ -205,9 +235,27 @@ def _without_later_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in settings.items() if v != _LATER_DEFAULTS.get(k, ...)}
 
 
-def task_for(images: ImageSet, data: dict[str, Any], spec: ModelSpec) -> Task:
+def task_for(
+    images: ImageSet, data: dict[str, Any], spec: ModelSpec, own_images: bool = False
+) -> Task:
     preprocessing = spec.preprocessing(data["flip"], data["shift"])
-    return make_task(images, preprocessing, data["validation"], data["limit"])
+    return make_task(images, preprocessing, data["validation"], data["limit"], own_images)
 
 
 __getattr__ = old_names(__name__)
+
+
+def _describe_split(images: ImageSet, task: Task) -> None:
+    lines = list(images.notes)
+    if 0 < (count := len(task.validation)) < _ENOUGH_VALIDATION:
+        lines.append(
+            f"Warning: {count} validation image{'s are' if count > 1 else ' is'} too few to compare "
+            f"runs by; an accuracy can be off by {min(100, 100 / math.sqrt(count)):.0f} points"
+        )
+    _say_once(tuple(lines))
+
+
+@cache
+def _say_once(lines: tuple[str, ...]) -> None:
+    for line in lines:
+        print(line, flush=True)

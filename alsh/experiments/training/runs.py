@@ -8,6 +8,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from alsh.experiments.commit import current_commit
 from alsh.experiments.errors import UserError
 from alsh.experiments.storage import fingerprint, read_record, write_record
 from alsh.experiments.training.distributed import rank
@@ -49,7 +50,7 @@ class Run:
         return read_record(self.folder / "record.json")
 
     def write_record(self, history: dict[str, Any]) -> None:
-        record = {"name": self.name, "config": self.config, **history}
+        record = {"name": self.name, "config": self.config, "commit": current_commit(), **history}
         write_record(self.folder / "record.json", record)
 
     @contextmanager

@@ -203,3 +203,10 @@ def test_report_leaves_a_readme_of_the_users_alone(alsh_command):
     assert "thesis/table-5.4.md" in Path("results/README.md").read_text()
     Path("results/README.md").write_text("Mine")
     assert alsh_command("report")[0] == 0 and Path("results/README.md").read_text() == "Mine"
+
+
+def test_an_experiment_with_defaults_and_no_header_gets_the_hint(tmp_path, alsh_command):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/own.yaml").write_text("defaults:\n  - override /model: alexnet\n")
+    status, _, err = alsh_command("config", "--config-dir", tmp_path, "experiment=own")
+    assert status == 2 and "must begin with the line: # @package _global_" in err

@@ -1,11 +1,14 @@
 import json
 import os
+import re
 import shlex
 import struct
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import wandb
@@ -14,10 +17,19 @@ from filelock import FileLock
 from helpers import ROOT
 from wandb.proto.wandb_internal_pb2 import Record
 
+from alsh.experiments.commit import current_commit
 from alsh.experiments.config.loading import load_config
+from alsh.experiments.settings import plain
+from alsh.experiments.training.loop import Trainer
 from alsh.experiments.training.pipeline import TrainingJob
 
 BLOCK = 32768
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch):
+    for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):
+        monkeypatch.setenv(name, str(tmp_path_factory.getbasetemp() / "wandb"))
 
 
 def read_offline_run(path):
@@ -46,10 +58,12 @@ def logged(path):
 
 def test_the_usual_variables_count_unless_overridden(monkeypatch):
     usual = {"mode": "online", "project": "123", "entity": "lab", "dir": "logs"}
+    usual |= {"name": "7", "group": "a b", "tags": "x,y", "notes": "${not}", "job_type": "try"}
     for key, value in usual.items():
-        monkeypatch.setenv(f"WANDB_{key.upper()}", value)
-    assert load_config([]).wandb == usual
-    assert load_config(["wandb.mode=disabled"]).wandb == usual | {"mode": "disabled"}
+        monkeypatch.setenv(f"WANDB_{key.replace('group', 'run_group').upper()}", value)
+    usual["save_model"] = False
+    assert plain(load_config([]).wandb) == usual
+    assert plain(load_config(["wandb.mode=disabled"]).wandb) == usual | {"mode": "disabled"}
 
 
 def test_the_offline_run_holds_what_the_local_record_does(tiny, tmp_path, monkeypatch, capsys):
@@ -69,7 +83,7 @@ def test_the_offline_run_holds_what_the_local_record_does(tiny, tmp_path, monkey
     assert values(started.config.update)["selector"] == record["config"]["selector"]
     assert column("train/loss") == [loss for _, loss in record["losses"]]
     assert column("validation/accuracy") == [epoch["accuracy"] for epoch in record["epochs"]]
-    assert column("replaced") == ["features.25", "features.22"]
+    assert column("train/replaced") == ["features.25", "features.22"]
     assert column("kept/features.25") == [
         epoch["kept"]["features.25"] for epoch in record["epochs"]
     ]
@@ -82,7 +96,9 @@ def test_a_failure_of_wandb_costs_nothing(tiny, monkeypatch, capsys, failing):
         def method(*args, **kwargs):
             if name == failing:
                 raise ConnectionError("the server is gone")
-            return type("Run", (), {"log": call("log"), "finish": call("finish")})()
+            return SimpleNamespace(
+                **{name: call(name) for name in ("log", "finish", "define_metric")}
+            )
 
         return method
 
@@ -99,7 +115,7 @@ def test_the_run_is_whole_and_unlocked_before_wandb_finishes(tiny, monkeypatch):
         with FileLock(run.folder / ".lock", timeout=0):
             seen.append((run.is_finished(), len(run.read_record()["epochs"])))
 
-    mirror = SimpleNamespace(log=lambda _: None, finish=finish)
+    mirror = Mock(finish=finish)
     monkeypatch.setattr(wandb, "init", lambda **_: mirror)
     job.train_baseline()
     assert seen == [(True, 2)]
@@ -131,4 +147,80 @@ def test_the_sweep_files_command_trains_and_reports_its_metric(tiny, tmp_path):
     assert (
         run.sweep_id == "sweep1"
         and rows[-1][sweep["metric"]["name"]] == record["epochs"][-1]["accuracy"]
+    )
+
+
+def offline_runs(folder):
+    """Each log's run, history rows, final summary and records."""
+    found = []
+    for path in sorted(folder.rglob("run-*.wandb")):
+        records, (run, rows) = list(read_offline_run(path)), logged(path)
+        summary = values(item for record in records for item in record.summary.update)
+        found.append(SimpleNamespace(run=run, rows=rows, summary=summary, records=records))
+    return found
+
+
+def test_an_interrupted_run_keeps_its_id_and_ends_with_its_results(
+    tiny, tmp_path, monkeypatch, alsh_command
+):
+    settings = ["wandb.mode=offline", "wandb.name=mine", "wandb.tags=[a,b]", "wandb.notes=why"]
+    words = ["train", *tiny, *settings, "wandb.group=g", "wandb.save_model=true", "--baseline-only"]
+    step = Trainer._train_step
+
+    def interrupted(self, *args):
+        if self.step == 7:
+            raise KeyboardInterrupt
+        return step(self, *args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "_train_step", interrupted)
+        assert alsh_command(*words)[0] == 130
+    time.sleep(1)  # W&B names a log's folder by the second
+    assert alsh_command(*words)[0] == 0
+    first, second = offline_runs(tmp_path)
+    run, rows = second.run, second.rows
+    assert first.run.run_id == run.run_id and rows[0]["_step"] == 6 and rows[-1]["epoch"] == 2
+    assert (run.display_name, run.run_group, run.notes) == ("mine", "g", "why")
+    assert (list(run.tags), run.job_type) == (["a", "b"], "baseline")
+    assert rows[0]["train/learning_rate"] > rows[-1]["train/learning_rate"] > 0
+    assert ("*", "epoch") in {(r.metric.glob_name, r.metric.step_metric) for r in second.records}
+    names = {key for row in (*rows, second.summary) for key in row if key[0] != "_"} - {"epoch"}
+    assert all(re.fullmatch(r"[a-z]+/[a-z_]+", name) for name in names)
+    (folder,) = tmp_path.glob("runs/*-dense-*")
+    tested = float(alsh_command("evaluate", folder)[1].split()[2].rstrip("%"))
+    assert second.summary["test/accuracy"] == pytest.approx(tested, abs=0.01)
+    assert second.summary["cost/macs"] > 0 and second.summary["cost/speed_up"] > 0
+    assert [r.artifact.type for r in second.records if r.HasField("artifact")] == ["model"]
+    commit = json.loads((folder / "record.json").read_text())["commit"]
+    assert commit == current_commit() == values(run.config.update).get("commit")
+
+
+def test_a_sweeps_jobs_share_a_group_and_log_their_results_and_ranking(
+    tiny, tmp_path, alsh_command
+):
+    words = ["wandb.mode=offline", "model=alexnet", "selector=l1", "dense_seed=0", "seed=0,1"]
+    status, out, _ = alsh_command("sweep", *tiny, *words)
+    assert status == 0 and "mean accuracy" in out
+    (folder,) = tmp_path.glob("runs/sweep-*")
+    runs = offline_runs(tmp_path)
+    assert {each.run.run_group for each in runs} == {folder.name}
+    jobs = [each.summary for each in runs if each.run.job_type == "retrain"]
+    (ranking,) = (each for each in runs if each.run.job_type == "ranking")
+    assert len(jobs) == 2 and all(job["cost/macs"] and job["cost/speed_up"] for job in jobs)
+    mean = sum(job["validation/accuracy"] for job in jobs) / 2
+    assert ranking.summary["sweep/1/accuracy"] == pytest.approx(mean)
+    kinds = {key: value for row in ranking.rows for key, value in row.items() if "_type" in key}
+    assert kinds["tables/sweep/_type"] == "table-file"
+    assert kinds["figures/sweep/_type"] == "image-file"
+
+
+def test_a_study_logs_its_table_with_the_published_values(tiny, tmp_path, alsh_command):
+    assert alsh_command("reproduce", "5.2", *tiny, "wandb.mode=offline", "model=alexnet")[0] == 0
+    (path,) = tmp_path.glob("runs/studies/**/table-5.2*.table.json")
+    table = json.loads(path.read_text())
+    row = dict(zip(table["columns"], table["data"][0], strict=True))
+    assert (row["model"], row["replacements"], row["replacements, published"]) == (
+        "alexnet",
+        2,
+        "4",
     )

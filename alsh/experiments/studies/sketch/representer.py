@@ -41,6 +41,7 @@ class DataSpec(TypedDict, total=False):
     hidden: Required[list[int]]
     reduction: Required[float]
     label: str | int | None
+    ignore: list[str | int]
     path: str | None  # the user's own file, or
     test_path: str | None
     files: list[str]  # names to look for in the data folder, or
@@ -118,7 +119,9 @@ def measure(setup: StudySetup) -> Record:
 def _load(setup: StudySetup, name: str, spec: DataSpec) -> TabularSet | None:
     if name == "own":
         test = Path(spec["test_path"]) if spec["test_path"] else None
-        return load_tabular(Path(str(spec["path"])), test, spec["task"], spec["label"])
+        return load_tabular(
+            Path(str(spec["path"])), test, spec["task"], spec["label"], spec.get("ignore", [])
+        )
     if "sklearn" in spec:
         import sklearn.datasets
 

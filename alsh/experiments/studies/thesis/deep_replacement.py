@@ -18,6 +18,7 @@ from alsh.experiments.studies.common.replacement import Settings as Settings
 from alsh.experiments.training.pipeline import TrainingJob
 
 OUTPUTS = ("table-5.4", "figure-5.6")
+_SMOOTHING = 0.8
 
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
@@ -58,7 +59,7 @@ def _draw_losses(cells: list[Cell], out: Output) -> None:
     figure, axes = panels(len(cells) // columns, columns, width=5.4)
     for panel, cell in zip(axes, cells, strict=True):
         runs = {name: run for name, run in cell["methods"].items() if name != "dense"}
-        draw_losses(panel, runs)
+        draw_losses(panel, runs, _SMOOTHING)
         retrain = next(iter(runs.values()))["config"]["retrain"]
         soft = retrain["distillation"]
         loss = f"{1 - soft:g} cross-entropy + {soft:g} distillation" if soft else "Cross-entropy"
@@ -69,11 +70,23 @@ def _draw_losses(cells: list[Cell], out: Output) -> None:
         )
     legend_below(figure)
     last = (
-        f"{name} {np.mean([cell['methods'][name]['losses'][-1][1] for cell in cells]):.2f}"
+        f"{name} {np.mean([_last_epoch_loss(cell['methods'][name]) for cell in cells]):.2f}"
         for name in list(cells[0]["methods"])[1:]
     )
-    finding = f"Final training loss, as a mean over the panels: {'; '.join(last)}."
-    out.figure("figure-5.6", figure, "Figure 5.6: training loss during train-and-replace", finding)
+    finding = (
+        f"The training loss in the last epoch, as a mean over the panels, is: {'; '.join(last)}."
+    )
+    out.figure(
+        "figure-5.6",
+        figure,
+        "Figure 5.6: training loss during train-and-replace, smoothed",
+        finding,
+    )
+
+
+def _last_epoch_loss(run: Method) -> float:
+    end = run["losses"][-1][0]
+    return float(np.mean([loss for epoch, loss in run["losses"] if epoch > end - 1]))
 
 
 def _draw_buckets(cell: Cell, buckets: dict[str, list[int]], out: Output) -> None:
