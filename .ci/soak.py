@@ -27,9 +27,9 @@ import alsh
 
 SIZES = [(32, 32), (47, 61), (64, 64), (96, 128), (131, 97), (224, 224)]
 LARGE = (1200, 1600)
-CLIENTS, PAUSE = 4, 0.1
+CLIENTS, PAUSE = 4, 0.25
 SWAP_SECONDS, LARGE_SECONDS = 5, 20
-MOST_GROWTH_MB = 40
+MOST_GROWTH_MB = 20  # from the second quarter to the last
 
 
 def network() -> nn.Module:
@@ -104,6 +104,7 @@ def soak(seconds: float, folder: str) -> None:
         options = ["--preload", "--workers=2", "--threads=4", f"--bind=fd://{handle}"]
         command = [sys.executable, "-m", "gunicorn", *options, f"soak:application({folder!r})"]
         quiet = os.environ | {"OMP_WAIT_POLICY": "passive", "HOME": folder}
+        quiet["MALLOC_MMAP_THRESHOLD_"] = str(2**22)  # docs/serving.md says why
         server = subprocess.Popen(command, cwd=Path(__file__).parent, pass_fds=[handle], env=quiet)
     try:
         for _ in range(20):
@@ -125,7 +126,7 @@ def soak(seconds: float, folder: str) -> None:
     medians = [round(statistics.median(memory[i * quarter :][:quarter])) for i in range(4)]
     print(f"{seconds:g} s: {dict(counts)}; the larger worker's MB by quarter: {medians}")
     assert len(counts) == 3, "both models must have answered"
-    assert medians[3] - medians[2] < MOST_GROWTH_MB, "memory grows"
+    assert medians[3] - medians[1] < MOST_GROWTH_MB, "memory grows"
 
 
 if __name__ == "__main__":
