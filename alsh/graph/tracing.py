@@ -3,6 +3,7 @@
 import operator
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from dataclasses import is_dataclass
 from typing import Any, TypeGuard, TypeVar
 
 import torch
@@ -61,6 +62,8 @@ class _FaithfulTracer(LocalTracer):
     def create_arg(self, a: Any) -> Any:
         if type(a) is OrderedDict:
             return self.create_node("call_function", OrderedDict, (self.create_arg(dict(a)),), {})
+        if isinstance(a, OrderedDict) and is_dataclass(a):  # as transformers' outputs are
+            return self.create_node("call_function", type(a), (), self.create_arg(dict(a)))  # type: ignore[arg-type]
         return super().create_arg(a)
 
 

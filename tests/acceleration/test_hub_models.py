@@ -57,6 +57,8 @@ def test_a_transformers_classifier_is_accelerated_saved_and_stands_in(tmp_path):
         assert made.config.id2label == model.config.id2label
         assert (made.device, made.dtype) == (model.device, model.dtype)
     assert fast.report.compared == "the largest of 5 class scores"
+    assert fast.form is not None  # one graph, which builds the output's own class
+    assert type(pickle.loads(pickle.dumps(fast))(x)) is type(model(x))
 
 
 def test_plain_attributes_carry_over_and_weights_and_code_do_not():

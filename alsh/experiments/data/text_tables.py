@@ -20,6 +20,7 @@ from alsh.experiments.errors import UserError
 _LABEL_NAMES = ("label", "labels", "target", "class", "y")
 _SNIFFED_LINES = 50
 _NOT_DATA = re.compile(r"\s*#(\s|$)|\s*```\w*\s*$|\"?sep=.\"?$")  # comments, fences, Excel's hint
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 
 
@@ -63,6 +64,9 @@ class TextTable:
         kept = [i for i in range(self.width) if i not in columns]
         if columns and len(kept) < 2:
             raise UserError(f"{self.source}: a label and at least one feature must remain")
+        for column in columns:  # such a row would otherwise pass for data
+            if _SUMMARY.fullmatch(str(self.cells.iloc[-1, column]).strip()):
+                raise self._bad_cell(len(self.cells) - 1, column, "marks a summary row. Remove it")
         names = self.names and [self.names[i] for i in kept]
         return replace(self, names=names, cells=self.cells.iloc[:, kept])
 

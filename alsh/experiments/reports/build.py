@@ -79,7 +79,7 @@ def results_index(root: Path, source: Source = BUILT_IN) -> str:
             elif study.name in THESIS:
                 shown = _not_run(study.name, profile, None).shown
                 shown = [item for item in shown if (root / profile / item.file).exists()]
-                rows.append(Row(study, shown, f"alsh reproduce {study.name} profile={profile}"))
+                rows.append(Row(study, shown, "", was_run=False))
         differences = load_config([f"profile={profile}"], source).profile.differences
         sections.append(profile_section(profile, differences, rows))
     return "\n".join([HEADER, *sections])

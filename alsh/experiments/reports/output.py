@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import NAMES, Table
 from alsh.experiments.storage import atomic_file, write_text
 from alsh.experiments.training.tracking import Tracker
 
@@ -39,18 +39,6 @@ _METHODS = {
     "torch-pruning": (COLOURS[5], "<"),
     "fp32 peer": (COLOURS[7], "o"),
     "int8 peer": (COLOURS[1], "s"),
-}
-NAMES = {
-    "alexnet": "AlexNet",
-    "vgg11": "VGG-11",
-    "resnet18": "ResNet-18",
-    "resnet50": "ResNet-50",
-    "squeezenet1_1": "SqueezeNet 1.1",
-    "cifar10": "CIFAR-10",
-    "cifar100": "CIFAR-100",
-    "mnist": "MNIST",
-    "usps": "the USPS test set",
-    "digits": "5,000 MNIST digits",
 }
 
 

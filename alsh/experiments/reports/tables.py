@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
@@ -17,6 +17,19 @@ NOT_RUN = "not run"
 WIDTH = 100  # of a printed row; columns that do not fit stay in the CSV
 Value = float | int | str | None
 Labels = tuple[str, ...]
+
+NAMES = {
+    "alexnet": "AlexNet",
+    "vgg11": "VGG-11",
+    "resnet18": "ResNet-18",
+    "resnet50": "ResNet-50",
+    "squeezenet1_1": "SqueezeNet 1.1",
+    "cifar10": "CIFAR-10",
+    "cifar100": "CIFAR-100",
+    "mnist": "MNIST",
+    "usps": "the USPS test set",
+    "digits": "5,000 MNIST digits",
+}
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -94,10 +107,13 @@ class Table:
         return " to ".join(dict.fromkeys(_shown(end, names[0], self.decimals) for end in ends))
 
     def spans(self, metric: str, by: str, skip: Sequence[str] = (), **labels: object) -> str:
-        """A span for each value of the label `by`."""
+        """A span for each value of the label `by`, as in "1 to 2 for a and 3 for b"."""
         names = dict.fromkeys(key[self.labels.index(by)] for key in self.rows)
         found = {name: self.span(metric, **labels, **{by: name}) for name in names}
-        return "; ".join(f"{k} {v}" for k, v in found.items() if k not in skip and v != NOT_RUN)
+        shown = {
+            k.replace(", ", " "): v for k, v in found.items() if k not in skip and v != NOT_RUN
+        }
+        return listed(f"{v} for {NAMES.get(k, k)}" for k, v in shown.items())
 
     def wide(self) -> tuple[list[str], list[list[Value]]]:
         """Its headings and rows, with a column of one type for each metric and published value."""
@@ -196,6 +212,12 @@ class Table:
                 cells.append(f"{shown} ({paper})" if paper else shown)
             grid.append([*labels, *cells])
         return grid
+
+
+def listed(items: Iterable[str]) -> str:
+    """As in a sentence: "a, b and c"."""
+    *others, last = list(items) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _widths(grid: list[list[str]]) -> list[int]:

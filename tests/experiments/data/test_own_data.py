@@ -107,3 +107,6 @@ def test_columns_of_ids_and_remarks_can_be_left_out(tmp_path, alsh_command):
     assert data.train.features[3].tolist() == [3, 1.5] and data.test.features.tolist() == [[7, 8]]
     with pytest.raises(UserError, match=r"no column 'remark'; choose from .*remarks"):
         load_tabular(path, ignore=["remark"])
+    path.write_text(path.read_text() + "\nTotal,45,5,22.5,none")
+    with pytest.raises(UserError, match=r"line 12.*summary row"):
+        load_tabular(path, label="kind", ignore=["id", "remarks"])

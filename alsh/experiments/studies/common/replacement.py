@@ -178,4 +178,4 @@ def _budget_note(record: Record) -> str:
 
 
 def points_lost(table: Table) -> str:
-    return f"Points of accuracy lost: {table.spans('drop (points)', 'method', ['dense'])}."
+    return f"The points of accuracy lost are {table.spans('drop (points)', 'method', ['dense'])}."

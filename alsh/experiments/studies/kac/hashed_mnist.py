@@ -148,7 +148,10 @@ def report(record: Record, out: Output) -> None:
         table.add([size], {**row, "mean": float(np.mean(list(row.values()))), **extra})
     table.add(["no hash"], {"mean": scores[None, "none"]})
     table.decimals = 2
-    out.table(table, f"Mean accuracy by hash size (%): {table.spans('mean', 'hash size')}.")
+    out.table(
+        table,
+        f"By the hash's bits, the mean accuracy in percent is {table.spans('mean', 'hash size')}.",
+    )
     figure, axes = panels(1, 2)
     for panel, matrix in zip(axes, ("circulant", "toeplitz"), strict=True):
         sizes = settings["sizes"]

@@ -246,13 +246,16 @@ def report(record: Record, out: Output) -> None:
             (even if is_even else table).add(row, metrics | _gain(case, point))
     speeds = table.spans("speed-up (x)", "network", method=lossy.FIXED)
     lost = table.span("lost (points)", method=lossy.FIXED)
-    out.table(table, f"accelerate over the fastest fp32 peer: {speeds}. Points lost: {lost}.")
+    out.table(
+        table,
+        f"The speed-up of accelerate over the fastest fp32 peer is {speeds}. It loses {lost} points.",
+    )
     if even.rows:
         out.table(
             even, f"At equal divergence, hashing needs {even.span('gain (x)')} times fewer MACs."
         )
     sources = _sources(cases)
-    out.table(sources, f"Hashing's own share of the time saved: {sources.span('hashing (%)')}%.")
+    out.table(sources, f"Hashing's own share of the time saved is {sources.span('hashing (%)')}%.")
     figure, axes = panels(1, len(cases), width=4.2, height=3.6)
     for panel, case in zip(axes, cases, strict=True):
         _draw(panel, case, images)

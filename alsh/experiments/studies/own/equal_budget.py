@@ -212,9 +212,9 @@ def report(record: Record, out: Output) -> None:
                     },
                 )
     lost = table.spans("drop (points)", "method", ["dense"])
-    out.table(table, f"Points of accuracy lost, as means over seeds: {lost}.")
+    out.table(table, f"As means over seeds, the points of accuracy lost are {lost}.")
     spans = search.spans("validation accuracy (%)", "method")
-    out.table(search, f"Validation accuracy of the short trials (%): {spans}.")
+    out.table(search, f"The short trials' validation accuracy in percent is {spans}.")
     _draw(record["cells"], out)
 
 

@@ -132,4 +132,8 @@ def report(record: Record, out: Output) -> None:
             },
         )
     above = table.span("above chance (points)")
-    out.table(table, f"Recall of the strongest filters is {above} points above chance.")
+    out.table(
+        table,
+        f"The hashes find the strongest filters about as often as chance does: "
+        f"their recall differs by {above} points.",
+    )

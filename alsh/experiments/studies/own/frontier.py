@@ -179,7 +179,10 @@ def report(record: Record, out: Output) -> None:
     table.notes += [carried_note(record["retrained_with"])] if "retrained_with" in record else []
     lowest = min(settings["keep"])
     scores = table.spans("accuracy (%)", "method", retrained="no", keep=lowest)
-    out.table(table, f"Accuracy at keep {lowest} with no retraining (%): {scores}.")
+    out.table(
+        table,
+        f"Keeping {lowest} of the filters with no retraining, the accuracy in percent is {scores}.",
+    )
 
     figure, axes = panels(2, len(_PANELS), width=4.0, height=3.1)
     costs = {

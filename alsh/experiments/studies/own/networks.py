@@ -279,7 +279,8 @@ def report(record: Record, out: Output) -> None:
     form = cases[0]["instructions"]
     shown = [case for case in cases if case["layers"] and case["instructions"] == form]
     out.table(
-        summary, f"Speed-up over the fastest fp32 peer: {summary.spans('over it (x)', 'network')}."
+        summary,
+        f"The speed-up over the fastest fp32 peer is {summary.spans('over it (x)', 'network')}.",
     )
     out.table(
         times,
@@ -288,7 +289,10 @@ def report(record: Record, out: Output) -> None:
     out.table(costs, f"Peak memory is {costs.span('ratio')} times PyTorch's.")
     if shown:
         layers = _layer_table(shown)
-        out.table(layers, f"GMAC/s by layer: {layers.spans('GMAC/s', 'network')}.")
+        out.table(
+            layers,
+            f"The layers' billions of multiply-adds a second are {layers.spans('GMAC/s', 'network')}.",
+        )
         figure, axes = panels(1, len(shown), width=4.0)
         for panel, case in zip(axes, shown, strict=True):
             _draw(panel, case)

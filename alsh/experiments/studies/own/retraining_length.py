@@ -27,7 +27,7 @@ from alsh.experiments.reports.output import (
     named,
     panels,
 )
-from alsh.experiments.reports.tables import Table, Value, published
+from alsh.experiments.reports.tables import Table, Value, listed, published
 from alsh.experiments.storage import remembered
 from alsh.experiments.studies.common.replacement import control_job
 from alsh.experiments.training.pipeline import TrainingJob
@@ -209,7 +209,7 @@ def report(record: Record, out: Output) -> None:
         table.add((dataset, images, method), _metrics(runs, _dense(record, dataset, images)))
     dataset = record["results"][0]["dataset"]
     longest = {r["method"]: r["images"] for r in record["results"] if r["dataset"] == dataset}
-    lost = "; ".join(
+    lost = listed(
         f"{method} loses {table.span('drop (points)', dataset=dataset, images=images, method=method)}"
         f" points after {images:,} images"
         for method, images in longest.items()

@@ -284,12 +284,13 @@ def report(record: Record, out: Output) -> None:
     )
     out.table(
         details,
-        f"Milliseconds per image for dense models (batch {batch}, threads: {threads}): {each}.",
+        f"At batch {batch} on {threads} thread(s), a dense model's milliseconds per image are {each}.",
     )
     out.table(
         ratios,
-        f"With {settings['weights']} weights, {ratios.span('speed-up over it (x)')}x as fast as the "
-        f"best dense peer, in {ratios.span('time relative to it (x)')}x the best static peer's time.",
+        f"With {settings['weights']} weights, choosing filters for each image is "
+        f"{ratios.span('speed-up over it (x)')}x as fast as the "
+        f"best dense peer. It takes {ratios.span('time relative to it (x)')}x the best static peer's time.",
     )
     shown = [case for case in record["cases"] if (case["batch"], case["threads"]) == _first(record)]
     figure, axes = panels(1, len(shown), width=4.6, height=4.6)

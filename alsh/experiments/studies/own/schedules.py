@@ -80,7 +80,9 @@ def report(record: Record, out: Output) -> None:
             },
         )
     out.table(
-        table, f"Test accuracy, one run each (%): {table.spans('test accuracy (%)', 'schedule')}."
+        table,
+        f"From one run of each schedule, the test accuracy in percent is "
+        f"{table.spans('test accuracy (%)', 'schedule')}.",
     )
     figure, axes = panels(-(-len(variants) // 2), 2, height=2.4)
     highest = max(loss for run in variants.values() for _, loss in run["losses"])

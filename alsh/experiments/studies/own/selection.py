@@ -135,5 +135,6 @@ def report(record: Record, out: Output) -> None:
     before, after = (table.span(_LEAD, retrained=r, method="calibrated") for r in ("no", "yes"))
     out.table(
         table,
-        f"calibrated is {before} points above the best fixed set, and {after} once all are retrained.",
+        f"The accuracy of calibrated minus that of the best fixed set is {before} points, "
+        f"and {after} once all are retrained.",
     )

@@ -289,8 +289,8 @@ def report(record: Record, out: Output) -> None:
         costs.add([name], _cost_row(point, network, result["seconds"]))
     out.table(
         scores,
-        f"Accuracy, or error in a regression, of the network: {scores.spans('network', 'dataset')}. "
-        f"Of the sketch: {scores.spans('sketch', 'dataset')}.",
+        f"The network's accuracy, or its error in a regression, is {scores.spans('network', 'dataset')}. "
+        f"The sketch's is {scores.spans('sketch', 'dataset')}.",
     )
     ours, theirs = (costs.span(f"{m}, batch 1 (microseconds)") for m in ("sketch", "network"))
     out.table(

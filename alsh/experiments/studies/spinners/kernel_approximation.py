@@ -111,7 +111,7 @@ def report(record: Record, out: Output) -> None:
     most = str(max(settings["counts"]))
     out.table(
         table,
-        f"Relative error of {most} projections, over their kinds: {table.spans(most, 'kernel')}.",
+        f"With {most} projections of any kind, the kernel's relative error is {table.spans(most, 'kernel')}.",
     )
     legend_below(figure, 3)
     out.figure("kernel-approximation", figure, f"Random features on {named(settings['dataset'])}")

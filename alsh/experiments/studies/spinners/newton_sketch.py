@@ -129,7 +129,8 @@ def report(record: Record, out: Output) -> None:
     widest = f"Hessian, {max(features)} features (ms)"
     out.table(
         table,
-        f"Steps: {table.spans('steps', 'method')}. {widest}: {table.spans(widest, 'method')}.",
+        f"The steps to converge are {table.spans('steps', 'method')}. The widest Hessian's "
+        f"milliseconds are {table.spans(widest, 'method')}.",
     )
     legend_below(figure)
     out.figure("newton-sketch", figure, "Newton sketch against exact Newton, on generated data")

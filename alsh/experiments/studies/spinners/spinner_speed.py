@@ -106,6 +106,6 @@ def report(record: Record, out: Output) -> None:
         )
         plain_ticks(panel, sizes)
     ends = (f"{table.span(names, vectors=1, size=n)}x at n = {n}" for n in (sizes[0], sizes[-1]))
-    out.table(table, f"For one vector, speed-up over dense {' and '.join(ends)}.")
+    out.table(table, f"For one vector, the speed-up over a dense product is {' and '.join(ends)}.")
     legend_below(figure, 3)
     out.figure("spinner-speed", figure, "Structured projections against a dense product")

@@ -148,7 +148,11 @@ def report(record: Record, out: Output) -> None:
     error, time = (
         table.spans(m, "layer", hidden=max(hidden)) for m in ("error (%)", "time (microseconds)")
     )
-    out.table(table, f"With {max(hidden)} hidden units, error (%): {error}. Microseconds: {time}.")
+    out.table(
+        table,
+        f"With {max(hidden)} hidden units, the error in percent is {error}, "
+        f"and an image's microseconds are {time}.",
+    )
     legend_below(figure)
     out.figure(
         "structured-networks",

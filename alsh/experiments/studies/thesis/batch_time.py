@@ -112,11 +112,12 @@ def report(record: Record, out: Output) -> None:
     kinds = {
         "Algorithm 4": "speed-up, algorithm 4 (x)",
         "Algorithm 6": "speed-up (x)",
-        "Every filter on": "speed-up, control (x)",
+        "The same code with every filter on": "speed-up, control (x)",
     }
     gains = {name: table.spans(metric, "model", trial="mean") for name, metric in kinds.items()}
-    found = " ".join(f"{name}: {gain}." for name, gain in gains.items() if gain)
-    out.table(table, f"Speed-up with {record['settings']['weights']} weights (x). {found}")
+    found = " ".join(f"{name} gives {gain}." for name, gain in gains.items() if gain)
+    weights = record["settings"]["weights"]
+    out.table(table, f"These are speed-ups over dense, with {weights} weights. {found}")
 
 
 def _metrics(trial: Trial) -> dict[str, float]:

@@ -14,7 +14,7 @@ from alsh.experiments.evaluation import BATCH_SIZE, bucket_counts, evaluate
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.models import ACTIVATIONS
 from alsh.experiments.reports.output import COLOURS, Output, named, panels
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import Table, listed
 from alsh.experiments.storage import remembered
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.saved import load_model
@@ -129,7 +129,7 @@ def report(record: Record, out: Output) -> None:
             {f"conv {n}": mean[f"conv {n} deviation"] / mean[f"conv {n} max"] for n in (1, 2)},
         )
     fullest = table.spans("conv 1 max", "activation", trial="mean")
-    out.table(table, f"Patches in the first layer's fullest bucket: {fullest}.")
+    out.table(table, f"The patches in the first layer's fullest bucket are {fullest}.")
     out.table(ratios, f"The deviation is {ratios.span(['conv 1', 'conv 2'])} of the maximum.")
     _draw_activations(out)
     _draw_buckets(first, out)
@@ -156,8 +156,8 @@ def _draw_buckets(by_activation: dict[str, NDArray[np.float64]], out: Output) ->
             panel.set(xlabel="Bucket", ylabel="Patches per batch", ylim=(0, 1.05 * tallest[layer]))
             panel.set_title(f"{activation}, conv {layer + 1}", fontsize=10)
     title = "Figure 5.8: buckets in trial 1, as a mean over the tables (dotted: an even spread)"
-    peaks = (f"{a} {c[0].max() / c[0].mean():.1f}x" for a, c in by_activation.items())
-    finding = f"The first layer's fullest bucket against an even spread: {'; '.join(peaks)}."
+    peaks = (f"{c[0].max() / c[0].mean():.1f}x as much for {a}" for a, c in by_activation.items())
+    finding = f"Against an even spread, the first layer's fullest bucket holds {listed(peaks)}."
     out.figure("figure-5.8", figure, title, finding)
 
 

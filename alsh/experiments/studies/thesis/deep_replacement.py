@@ -5,6 +5,7 @@ import numpy as np
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.reports.losses import draw_losses
 from alsh.experiments.reports.output import Output, legend_below, method_style, named, panels
+from alsh.experiments.reports.tables import listed
 from alsh.experiments.studies.common.replacement import (
     Cell,
     Method,
@@ -70,12 +71,10 @@ def _draw_losses(cells: list[Cell], out: Output) -> None:
         )
     legend_below(figure)
     last = (
-        f"{name} {np.mean([_last_epoch_loss(cell['methods'][name]) for cell in cells]):.2f}"
+        f"{np.mean([_last_epoch_loss(cell['methods'][name]) for cell in cells]):.2f} for {name}"
         for name in list(cells[0]["methods"])[1:]
     )
-    finding = (
-        f"The training loss in the last epoch, as a mean over the panels, is: {'; '.join(last)}."
-    )
+    finding = f"The training loss in the last epoch, as a mean over the panels, is {listed(last)}."
     out.figure(
         "figure-5.6",
         figure,
@@ -97,13 +96,13 @@ def _draw_buckets(cell: Cell, buckets: dict[str, list[int]], out: Output) -> Non
         panel.axhline(share.mean(), color="black", linestyle=":", linewidth=1)
         panel.set(title=layer, xlabel="Bucket", ylim=(0, 1.05 * max(map(max, shares.values()))))
     axes[0].set_ylabel("Patches of one batch (%)")
-    fullest = "; ".join(f"{layer} {share.max():.0f}%" for layer, share in shares.items())
+    fullest = listed(f"{share.max():.0f}% in {layer}" for layer, share in shares.items())
     out.figure(
         f"buckets-{cell['model']}-{cell['dataset']}",
         figure,
         f"Each layer's first table after retraining: {named(cell['model'], cell['dataset'])} "
         "(dotted: an even spread)",
-        f"Patches in the fullest bucket: {fullest}.",
+        f"The fullest bucket's share of the patches is {fullest}.",
     )
 
 

@@ -21,7 +21,7 @@ from alsh.experiments.reports.output import (
     panels,
     speed_up,
 )
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import Table, listed
 from alsh.experiments.settings import plain
 from alsh.experiments.studies.common.full_size import full_size_model, full_size_task, weights_note
 from alsh.experiments.training.schedule import selector_from
@@ -127,7 +127,7 @@ def report(record: Record, out: Output) -> None:
             (point["model"], point["threads"], point["replaced"]),
             {"dense (s)": median(seconds["dense"]), **gains},
         )
-    out.table(table, "At every depth and thread count: " + _gains(table, list(_METHODS)))
+    out.table(table, "Over all depths and thread counts, " + _gains(table, list(_METHODS)))
     for number, (model, methods) in _FIGURES.items():
         points = [point for point in record["points"] if point["model"] == model]
         counts = sorted({point["threads"] for point in points})[-1 if number == "5.5" else 0 :]
@@ -150,7 +150,7 @@ def report(record: Record, out: Output) -> None:
             f"figure-{number}",
             figure,
             f"Figure {number}: {named(model, settings['dataset'])}{kind}",
-            f"With {replaced[-1]} layers replaced: " + _gains(table, methods, **deepest),
+            f"With {replaced[-1]} layers replaced, " + _gains(table, methods, **deepest),
         )
 
 
@@ -178,5 +178,5 @@ def _draw_batches(panel: Axes, points: list[Point], methods: list[str]) -> None:
 
 
 def _gains(table: Table, methods: list[str], **labels: object) -> str:
-    gains = (f"{m} {table.span(f'speed-up, {m} (x)', **labels)}x" for m in methods[1:])
-    return f"{'; '.join(gains)} as fast as dense."
+    gains = (f"{m} is {table.span(f'speed-up, {m} (x)', **labels)}x" for m in methods[1:])
+    return f"{listed(gains)} as fast as dense."

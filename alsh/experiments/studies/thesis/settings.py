@@ -53,6 +53,6 @@ def report(record: Record, out: Output) -> None:
         )
     out.table(
         table,
-        f"Layers replaced: {table.spans('replacements', 'model')}. Epochs between replacements: "
+        f"The layers replaced are {table.spans('replacements', 'model')}. The epochs between them are "
         f"{table.span('gap (epochs)')}.",
     )

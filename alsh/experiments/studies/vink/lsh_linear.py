@@ -198,7 +198,7 @@ def report(record: Record, out: Output) -> None:
                 "hashing MACs (thousands)": run["hashing_macs"] / 1e3,
             },
         )
-    out.table(table, f"Accuracy (%): {table.spans('accuracy (%)', 'method')}.")
+    out.table(table, f"The accuracy in percent is {table.spans('accuracy (%)', 'method')}.")
     _wide(record, out)
     _classifiers(record, out)
 
@@ -234,8 +234,9 @@ def _wide(record: Record, out: Output) -> None:
         )
     out.table(
         table,
-        f"Speed-up by outputs (x): {table.spans('speed-up (x)', 'outputs')}. Accuracy (%): dense "
-        f"{table.span('accuracy, dense (%)')}; lsh {table.span('accuracy, lsh (%)')}.",
+        f"By the number of outputs, a step's speed-up is {table.spans('speed-up (x)', 'outputs')}. "
+        "The accuracy is "
+        f"{table.span('accuracy, dense (%)')}% dense, and {table.span('accuracy, lsh (%)')}% by look-up.",
     )
     figure, (timing, scoring) = panels(1, 2)
     cases = record["wide"]
@@ -293,6 +294,7 @@ def _classifiers(record: Record, out: Output) -> None:
             )
     out.table(
         table,
-        f"Accuracy by keep (%): {table.spans('accuracy (%)', 'keep')}. Those models' speed-up: "
+        f"By the share kept, the accuracy in percent is {table.spans('accuracy (%)', 'keep')}. "
+        "Those models' speed-up is "
         f"{table.span('speed-up of that model (x)')}x.",
     )

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from alsh.experiments.benchmark.timing import interleaved, threads
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.reports.output import Output, legend_below, median, named, panels, style
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import Table, listed
 from alsh.experiments.studies.common.small_models import as_tensors
 from alsh.hashing import LSHIndex
 
@@ -177,12 +177,12 @@ def report(record: Record, out: Output) -> None:
         name: [rate for recall, rate in curve if recall >= 90] for name, curve in curves.items()
     }
     best = (
-        f"{name} {max(rates):.0f}" if rates else f"{name} not reached"
+        f"{max(rates):.0f} for {name}" if rates else f"none for {name}"
         for name, rates in enough.items()
     )
     out.table(
         table,
-        f"Queries per second in {size:,} images, at a recall of 90% or more: {'; '.join(best)}.",
+        f"In {size:,} images at a recall of 90% or more, the queries per second are {listed(best)}.",
     )
     legend_below(figure, 5)
     out.figure("lsh-search", figure, f"Cosine search on {named(settings['dataset'])}")
