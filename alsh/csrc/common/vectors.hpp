@@ -17,7 +17,7 @@ ALSH_INLINE Vec load(const float* from) {
 ALSH_INLINE void store(float* to, Vec v) { std::memcpy(to, &v, sizeof v); }
 
 // Both let NaN through, as PyTorch does.
-ALSH_INLINE Vec larger(Vec a, Vec b) { return (a > b) | (a != a) ? a : b; }
+ALSH_INLINE Vec larger(Vec a, Vec b) { return ((a > b) | (a != a)) ? a : b; }
 ALSH_INLINE Vec rectified(Vec v) { return v < 0 ? Vec{} : v; }
 
 // With a and b cut into runs of S lanes: their even runs in turn, or their odd ones.

@@ -22,7 +22,7 @@ from alsh.experiments.reports.output import (
     plain_ticks,
     speed_up,
 )
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import Table, listed
 from alsh.experiments.storage import remembered
 from alsh.experiments.studies.common.full_size import full_size_model, full_size_task
 from alsh.experiments.studies.common.small_models import accuracy, as_tensors, fit_classifier
@@ -253,13 +253,10 @@ def _wide(record: Record, out: Output) -> None:
     legend_below(figure)
     gain = table.span("speed-up (x)", outputs=max(widths))
     finding = f"With {max(widths):,} outputs, a step is {gain}x as fast as a dense one."
-    finding += (
-        " Accuracy (%): "
-        + "; ".join(
-            f"{label} {cases[-1]['accuracy'][name]:.1f}" for name, label in _WAYS_TO_PREDICT.items()
-        )
-        + "."
+    scored = (
+        f"{cases[-1]['accuracy'][key]:.1f}% for {way}" for key, way in _WAYS_TO_PREDICT.items()
     )
+    finding += f" The accuracy is {listed(score.replace(',', '') for score in scored)}."
     out.figure("lsh-linear", figure, "A wide output layer, on generated data", finding)
 
 
