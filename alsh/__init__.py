@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from alsh.acceleration.saving import load, save
     from alsh.conversion.convert import calibrate, convert, update_tables
     from alsh.conversion.equalizing import equalize_norms
+    from alsh.conversion.outputs import hash_outputs
     from alsh.graph.folding import fold_batchnorm
     from alsh.inference.optimize import optimize
     from alsh.inference.summary import summary
@@ -29,6 +30,7 @@ __all__ = [
     "convert",
     "equalize_norms",
     "fold_batchnorm",
+    "hash_outputs",
     "hashing",
     "load",
     "optimize",
@@ -50,6 +52,7 @@ _HOMES = {
     "convert": "alsh.conversion.convert",
     "equalize_norms": "alsh.conversion.equalizing",
     "fold_batchnorm": "alsh.graph.folding",
+    "hash_outputs": "alsh.conversion.outputs",
     "load": "alsh.acceleration.saving",
     "optimize": "alsh.inference.optimize",
     "save": "alsh.acceleration.saving",

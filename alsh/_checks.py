@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 
 def check_int(name: str, value: object, low: int, high: int | None = None) -> None:
-    if isinstance(value, Integral) and not isinstance(value, bool):
+    if type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool)):
         if low <= int(value) and (high is None or int(value) <= high):
             return
     valid = f"of at least {low}" if high is None else f"from {low} to {high}"

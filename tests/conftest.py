@@ -2,6 +2,7 @@ import gc
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 import pytest
 import torch

@@ -6,6 +6,8 @@ Packed weights suit one CPU, so the file holds the model as it was before `optim
 import hashlib
 import json
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import partial
 from os import PathLike
@@ -20,12 +22,14 @@ from alsh._ambient import CPU, preparing
 from alsh._checks import some_of
 from alsh._threads import one_thread
 from alsh._versioning import load_versioned, save_versioned
+from alsh.acceleration import saved_outputs
 from alsh.acceleration.architecture import blank_copy, folded_copy
 from alsh.acceleration.probes import answer_of, dtype_named, from_plain, made_up, to_plain
 from alsh.acceleration.report import LayerChoice, Report
 from alsh.conversion.convert import replace_layers
 from alsh.graph.calls import Call
 from alsh.graph.checking import first_line
+from alsh.graph.copying import unwrapped
 from alsh.inference.optimize import optimize
 from alsh.inference.optimized import Optimized
 from alsh.inference.stand_in import Borrowed, weights_of
@@ -47,8 +51,26 @@ class Origin:
     input_shape: tuple[int, ...]
 
 
-def save(fast: Optimized, path: str | PathLike[str]) -> None:
-    """Writes what `optimize`, `accelerate` or `load` returned. An earlier file survives a failure."""
+def save(fast: nn.Module, path: str | PathLike[str]) -> None:
+    """Writes what `optimize`, `accelerate`, `hash_outputs` or `load` returned.
+
+    An earlier file survives a failure.
+    """
+    if isinstance(fast, Optimized):
+        facts, tensors = _describe(fast)
+    elif saved_outputs.is_hashed(fast := unwrapped(fast)):
+        facts, tensors = saved_outputs.describe(fast)
+    else:
+        raise TypeError(
+            "save takes a model from alsh.optimize, alsh.accelerate, alsh.hash_outputs or "
+            "alsh.load. For any other, save its state dict."
+        )
+    text = json.dumps(facts)
+    content = {"facts": text, "tensors": tensors, "digest": _digest(text, tensors)}
+    save_versioned(Path(path), _KIND, content, _VERSION)
+
+
+def _describe(fast: Optimized) -> tuple[dict[str, Any], Tensors]:
     source = _source_of(fast)
     tensors = {f"model.{key}": value.cpu() for key, value in source.state.items()}
     with preparing(CPU):
@@ -64,12 +86,10 @@ def save(fast: Optimized, path: str | PathLike[str]) -> None:
         "kernels": fast.kernels,
         "report": fast.report and asdict(fast.report),
     }
-    text = json.dumps(facts)
-    content = {"facts": text, "tensors": tensors, "digest": _digest(text, tensors)}
-    save_versioned(Path(path), _KIND, content, _VERSION)
+    return facts, tensors
 
 
-def load(path: str | PathLike[str], model: nn.Module) -> Optimized:
+def load(path: str | PathLike[str], model: nn.Module) -> Any:
     """`model` gives the architecture, and is not changed. It may be on `meta`, compiled or wrapped.
 
     With the instruction set that saved it, the outputs repeat bit for bit. With another, the
@@ -78,13 +98,12 @@ def load(path: str | PathLike[str], model: nn.Module) -> Optimized:
     """
     with one_thread(), preparing(CPU):
         facts, tensors = _read(Path(path))
+        if "hashed_outputs" in facts:
+            with _made_from(path, unwrapped(model)):
+                return saved_outputs.rebuild(model, facts, tensors)
         probe, blank = Call(*from_plain(facts["probe"], tensors)), blank_copy(model)
-        try:
+        with _made_from(path, blank):
             source = _filled(blank, probe, facts, tensors)
-        except (ValueError, RuntimeError) as error:
-            raise ValueError(
-                f"{path} was not made from this {type(blank).__name__}: {first_line(error)}"
-            ) from error
         fast = _optimized(source, probe, facts)
     if report := facts["report"]:
         layers = [LayerChoice(**row) for row in report["layers"]]
@@ -94,12 +113,17 @@ def load(path: str | PathLike[str], model: nn.Module) -> Optimized:
     return fast
 
 
+@contextmanager
+def _made_from(path: str | PathLike[str], model: nn.Module) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} was not made from this {type(model).__name__}: {first_line(error)}"
+        ) from error
+
+
 def _source_of(fast: Optimized) -> Borrowed:
-    if not isinstance(fast, Optimized):
-        raise TypeError(
-            "save takes a model from alsh.optimize, alsh.accelerate or alsh.load. For any other, "
-            "save its state dict."
-        )
     if (origin := fast.origin) is not None:
         example = Call((torch.empty(origin.input_shape, dtype=torch.float32, device="meta"),))
         return Borrowed.of(origin.model, example, "auto", True)

@@ -31,7 +31,7 @@ def read_batches(
     items: Iterable[Any] = [batches] if isinstance(batches, (Tensor, Mapping)) else batches
     takes_dict = None
     for item in items:
-        call = _as_call(item, signature)
+        call = as_call(item, signature)
         if (inside := _images_in_dict(call)) is not None:
             takes_dict = _accepts(model, call) if takes_dict is None else takes_dict
             call = call if takes_dict else Call((inside,))
@@ -64,7 +64,7 @@ def _images_in_dict(call: Call) -> Tensor | None:
     return next((batches[key] for key in (*_IMAGE_KEYS, *only) if key in batches), None)
 
 
-class _Reached(BaseException):
+class Reached(BaseException):
     """Ends a forward pass early, past any `except Exception` in it."""
 
 
@@ -73,7 +73,7 @@ def _accepts(model: nn.Module | None, call: Call) -> bool:
 
     def stop(_: nn.Module, args: tuple[Any, ...]) -> None:
         if args and isinstance(args[0], Tensor):
-            raise _Reached
+            raise Reached
 
     if model is None:
         return True
@@ -83,7 +83,7 @@ def _accepts(model: nn.Module | None, call: Call) -> bool:
             if isinstance(layer, nn.Conv2d):
                 hooks.enter_context(layer.register_forward_pre_hook(stop))
         try:
-            with suppress(_Reached):
+            with suppress(Reached):
                 call.clone().map(lambda x: x.to(device)).on(model)
         except Exception:  # the user's code runs here
             return False
@@ -95,7 +95,8 @@ def _is_image_list(value: Any) -> Any:
     return is_list and all(isinstance(x, Tensor) and x.dim() == 3 for x in value)
 
 
-def _as_call(item: Any, signature: inspect.Signature) -> Call:
+def as_call(item: Any, signature: inspect.Signature) -> Call:
+    """A loader's item as the arguments of a `forward` with this signature, without labels."""
     named = [p for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL]
     required = sum(p.default is p.empty for p in named)
     if isinstance(item, Mapping):
@@ -106,5 +107,5 @@ def _as_call(item: Any, signature: inspect.Signature) -> Call:
     if not isinstance(item, (tuple, list)) or not item or _is_image_list(item):
         return Call((item,))
     if isinstance(item[0], Mapping) or (required > 1 and isinstance(item[0], (tuple, list))):
-        return _as_call(item[0], signature)
+        return as_call(item[0], signature)
     return Call(tuple(item[: max(1, required)]))

@@ -6,6 +6,7 @@ So a row has about the norm sqrt(in_features), and |Px| / sqrt(out_features) est
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,9 +14,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from alsh._checks import check_choice, check_int
+from alsh._prepared import PREPARED, prepared_for
 from alsh.graph.known import own_layer
 from alsh.hashing import blocks
 from alsh.hashing.blocks import Diagonal, Generator, Hadamard, Shifted, gaussian, signs
+from alsh.hashing.fused import RowMap, can_call_natively, fuse
 from alsh.hashing.hadamard import padded_size
 
 
@@ -96,6 +99,8 @@ class Achlioptas(Projection):
 class Structured(Projection):
     """Pads the input to n, runs it through stacked chains of blocks, and keeps the first outputs."""
 
+    caches = PREPARED
+
     def __init__(
         self, in_features: int, out_features: int, n: int, copies: int, chain: list[nn.Module]
     ) -> None:
@@ -103,6 +108,11 @@ class Structured(Projection):
         self.n, self.copies, self.chain = n, copies, nn.ModuleList(chain)
 
     def _project(self, x: Tensor) -> Tensor:
+        if can_call_natively(x) and (fused := self._fused()):
+            rows = np.ascontiguousarray(x.numpy(force=True)).reshape(-1, self.in_features)
+            out = np.empty((len(rows), self.out_features), np.float32)
+            fused(rows, out, torch.get_num_threads())
+            return torch.from_numpy(out.reshape(*x.shape[:-1], -1))
         y = (
             F.pad(x, (0, self.n - self.in_features)) if self.n > self.in_features else x
         ).unsqueeze(-2)
@@ -111,6 +121,14 @@ class Structured(Projection):
         for block in self.chain:
             y = block.forward(y)  # a module call's hooks would cost as much as a small transform
         return y.flatten(-2)[..., : self.out_features].to(x.dtype)
+
+    def _fused(self) -> RowMap | None:
+        chain: Any = self._modules["chain"]
+        tensors = [x for block in chain._modules.values() for x in block._buffers.values()]
+        if any(x.requires_grad for x in tensors):
+            return None
+        make = partial(fuse, chain, self.n, self.in_features, self.out_features)
+        return prepared_for(self).get(tensors, make)
 
 
 Chain = Callable[[Generator, int, int], list[nn.Module]]

@@ -1,4 +1,4 @@
-"""A SLIDE-style linear layer: each input looks up its active neurons in hash tables."""
+"""A SLIDE-style linear layer: each input finds its active neurons by hashing."""
 
 import math
 from collections.abc import Iterable
@@ -7,18 +7,24 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import CPU, undisturbed
-from alsh._checks import check_int, check_real
+from alsh import _extension
+from alsh._ambient import CPU, preparing, undisturbed
+from alsh._checks import check_choice, check_int, check_real
 from alsh._versioning import stamp_version
 from alsh.graph.copying import copy_model
-from alsh.graph.exporting import leave_graph
+from alsh.graph.exporting import is_exporting, leave_graph
 from alsh.graph.known import own_layer
 from alsh.hashing.families import SignHash
+from alsh.hashing.sign_maps import LEADING, whole_bits
 from alsh.hashing.subspace import Subspace
 from alsh.hashing.tables import Pairs, Tables
 from alsh.nn.geometry import repair_attributes
 from alsh.nn.sampled_linear import SampledLinear
 from alsh.nn.selectors.base import budget
+from alsh.nn.sign_calibration import Calibration, calibrate_signs, scan_pays
+from alsh.nn.sign_selection import SignSelection, default_bits
+
+_SAMPLED_NEURONS = 512
 
 
 @own_layer
@@ -32,9 +38,17 @@ class LSHLinear(nn.Linear):
 
     With `rank`, inputs and neurons are hashed in that many dimensions, which are fitted to the
     latest training inputs at each rehash. Without it they are hashed whole, as in SLIDE.
+
+    `method="signs"` scans sign codes instead of tables, and finds the largest outputs far more often.
+    In evaluation such an output layer gives the other neurons estimates, below its `top` outputs. It
+    runs dense where that is faster or a gradient is needed, and `why_dense` then says why.
     """
 
-    caches = ("active_share", "_tables")
+    caches = ("active_share", "why_dense", "_tables")
+    method = "tables"
+    why_dense: str | None = None  # in the last call
+    longest_prompt = 32  # a longer sequence is being scored, which needs every output
+    calibration: Calibration | None = None
     chooses_by_input = True
     codes: Tensor
     norm_rank: Tensor
@@ -54,7 +68,11 @@ class LSHLinear(nn.Linear):
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, **settings: Any) -> "LSHLinear":
-        """A layer with a copy of `linear`'s weight and bias."""
+        """A layer with a copy of `linear`'s weight and bias.
+
+        With `calibration`, some real inputs, it is an output layer with sign codes, and with as
+        many candidates as find the share `recall` of the `top` largest outputs.
+        """
         if type(linear) is not nn.Linear:
             raise ValueError(
                 f"cannot convert this layer: {type(linear).__name__} is not a plain Linear"
@@ -66,8 +84,27 @@ class LSHLinear(nn.Linear):
         repair_attributes(linear)
         linear.__class__ = cls  # in place, for the reasons given in ALSHConv2d
         layer = cast("LSHLinear", linear)
-        layer._attach(**settings)
+        (layer._calibrate if "calibration" in settings else layer._attach)(**settings)
         return layer
+
+    def _calibrate(
+        self,
+        *,
+        calibration: Tensor | Iterable[Tensor],
+        top: int = 10,
+        recall: float = 0.99,
+        bits: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_int("top", top, 1, self.out_features)
+        check_real("recall", recall, 0, 1, "(]")
+        batches = [calibration] if isinstance(calibration, Tensor) else calibration
+        rows = [self._rows(torch.as_tensor(x)).clone() for x in batches]
+        with preparing(self.weight.device):
+            self._attach(method="signs", output=True, top=top, bits=bits, seed=seed, _learns=False)
+            inputs = torch.cat(rows) if rows else self.weight[:0]
+            self.calibration = calibrate_signs(self, self.signs, inputs, top, recall)
+            self.candidates = self.calibration.candidates
 
     def _attach(
         self,
@@ -82,17 +119,39 @@ class LSHLinear(nn.Linear):
         rehash_growth: float = 1.2,
         projection: str = "gaussian",
         seed: int | None = None,
+        method: str = "tables",
+        top: int = 10,
+        _learns: bool = True,
     ) -> None:
         check_real("keep", keep, 0, 1, "(]")
-        check_int("tables", tables, 1)
         check_int("rehash_after", rehash_after, 1)
         check_real("rehash_growth", rehash_growth, 1, ends="[)")
-        if bits is None:  # so that all tables together return about eight times the budget
-            bits = min(24, max(1, round(math.log2(tables / (8 * keep)))))
-        check_int("bits", bits, 1, 24)
+        check_choice("method", method, ("tables", "signs"))
         seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
-        self.keep, self.output, self.sparse = keep, output, sparse
+        self.keep, self.output, self.sparse, self.method = keep, output, sparse, method
         self.rehash_after, self.rehash_growth = rehash_after, rehash_growth
+        if method == "tables":
+            self._attach_tables(tables, bits, rank, projection, seed)
+        elif (tables, rank, projection) != (32, None, "gaussian"):
+            raise ValueError("method='signs' takes no tables, rank or projection")
+        else:
+            self._attach_signs(bits, top, seed, _learns)
+        self.register_buffer(
+            "schedule", torch.tensor([0, rehash_after, 0], device=self.weight.device)
+        )
+        stamp_version(self)
+        self.register_load_state_dict_post_hook(_forget_tables)
+        self.active_share: float | None = None  # in the last call
+        if _learns:
+            self.update_tables()
+
+    def _attach_tables(
+        self, tables: int, bits: int | None, rank: int | None, projection: str, seed: int
+    ) -> None:
+        check_int("tables", tables, 1)
+        if bits is None:  # so that all tables together return about eight times the budget
+            bits = min(24, max(1, round(math.log2(tables / (8 * self.keep)))))
+        check_int("bits", bits, 1, 24)
         with undisturbed(CPU):
             self.subspace = None if rank is None else Subspace(self.in_features, rank, seed)
             self.hash = SignHash(
@@ -106,17 +165,36 @@ class LSHLinear(nn.Linear):
         self.register_buffer(
             "norm_rank", self.weight.new_zeros(self.out_features, dtype=torch.long)
         )
-        self.register_buffer(
-            "schedule", torch.tensor([0, rehash_after, 0], device=self.weight.device)
-        )
-        stamp_version(self)
-        self.register_load_state_dict_post_hook(_forget_tables)
-        self.active_share: float | None = None  # in the last call
-        self.update_tables()
+
+    def _attach_signs(self, bits: int | None, top: int, seed: int, learns: bool) -> None:
+        check_int("top", top, 1)
+        check_int("bits", bits := default_bits(self.in_features) if bits is None else bits, 1)
+        self.top, self.subspace = top, None
+        with undisturbed(CPU):
+            signs = SignSelection(
+                self.in_features, self.out_features, whole_bits(bits), seed, learns
+            )
+        self.signs = signs.to(self.weight.device).train(self.training)
+
+    @property
+    def candidates(self) -> int:
+        """How many neurons `keep` lets an input run. Setting it sets `keep`."""
+        return budget(self.keep, self.out_features)
+
+    @candidates.setter
+    def candidates(self, count: int) -> None:
+        check_int("candidates", count, 1, self.out_features)
+        self.keep = count / self.out_features
+        if self.method == "signs":
+            self.signs.chosen = self.signs.chosen.new_tensor(count)
 
     @torch.no_grad()
     def update_tables(self, examples: Tensor | None = None) -> None:
-        """Rehash every neuron now. A layer with a `rank` can be given inputs to fit it to."""
+        """Rehash every neuron now. One with a `rank` or sign codes can be given inputs to fit."""
+        if self.method == "signs":
+            if examples is not None:
+                self.signs.remember(examples := self._rows(examples))
+            return None if self.weight.is_meta else self.signs.rehash(self, examples)
         if examples is not None:
             if self.subspace is None:
                 raise ValueError("only a layer with a rank uses examples; leave them out")
@@ -137,17 +215,24 @@ class LSHLinear(nn.Linear):
 
     @property
     def hashing_macs(self) -> int:
-        """For one input, counting a structured projection as dense."""
+        """For one input, counting a structured projection as dense. Sign codes take look-ups."""
+        if self.method == "signs":
+            return self.in_features * (self.signs.bits + LEADING) + self.out_features * (
+                LEADING + 2
+            )
         planes = self.hash.projection
         mapping = 0 if self.subspace is None else self.subspace.query_map.numel()
         return mapping + planes.in_features * planes.out_features
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
-        if hasattr(self, "codes"):
+        if hasattr(self, "schedule"):
             self.update_tables()
 
     def forward(self, input: Tensor, labels: Tensor | None = None) -> Tensor:
+        if self.method == "signs" and self.output:
+            if not self.training or (labels is None and self.signs.recent is None):
+                return self._all_outputs(input)
         pairs, values = self._sparse_forward(input, labels)
         out = values.new_full((pairs.queries, self.out_features), -torch.inf if self.output else 0)
         return out.index_put_((pairs.query, pairs.item), values).view(
@@ -155,17 +240,37 @@ class LSHLinear(nn.Linear):
         )
 
     def cross_entropy(self, input: Tensor, labels: Tensor) -> Tensor:
-        """The mean loss over the active neurons and the labels, never forming all the logits."""
+        """The mean loss over the active neurons and the labels, never forming all the logits.
+
+        With sign codes, a sample of the other neurons stands in for them, and gets no gradient.
+        """
         pairs, values = self._sparse_forward(input, labels, with_labels=True)
         true = values[pairs.item == labels.flatten()[pairs.query]]
-        return (pairs.padded(values, -torch.inf).logsumexp(1) - true).mean()
+        logits = pairs.padded(values, -torch.inf)
+        if self.method == "signs" and self.candidates < self.out_features:
+            logits = torch.cat([logits, self._mass_of_the_rest(self._rows(input), logits)], 1)
+        return (logits.logsumexp(1) - true).mean()
+
+    @torch.no_grad()
+    def _mass_of_the_rest(self, x: Tensor, active: Tensor) -> Tensor:
+        """As one logit. Without it, a few rivals would be pushed down for all the others."""
+        step = max(1, self.out_features // _SAMPLED_NEURONS)
+        some = slice(int(self.schedule[0]) % step, None, step)
+        bias = None if self.bias is None else self.bias[some]
+        sample = nn.functional.linear(x.to(self.weight.dtype), self.weight[some], bias)
+        # The sample may hold an active neuron, which must not count hundreds of times.
+        bar = active.masked_fill(active == -torch.inf, torch.nan).nanmedian(1, keepdim=True).values
+        weight = (self.out_features - self.candidates) / sample.shape[1]
+        return sample.minimum(bar).logsumexp(1, keepdim=True).to(active) + math.log(weight)
 
     @torch.no_grad()
     def select(self, x: Tensor) -> Pairs:
         """Each input's active neurons. Ties in collisions go to the larger norm."""
-        count = budget(self.keep, self.out_features)
+        count = self.candidates
         if count == self.out_features:
             return Pairs.from_keys(torch.arange(len(x) * count, device=x.device), len(x), count)
+        if self.method == "signs":
+            return self.signs.select(self, x, count)
         tables = self._tables
         if tables is None or tables.keys.device != self.codes.device:
             self._tables = tables = Tables(self.codes.long(), self.hash.buckets)
@@ -177,6 +282,33 @@ class LSHLinear(nn.Linear):
         lowest = pairs.padded(rank, 0, count).topk(count, sorted=False).values.amin(1)
         kept = (rank >= lowest.index_select(0, pairs.query)).nonzero()[:, 0]
         return Pairs(pairs.query[kept], pairs.item[kept], len(x))
+
+    def _all_outputs(self, input: Tensor) -> Tensor:
+        is_rows = input.dim() == 2 and input.shape[1] == self.in_features
+        x, count, out = input if is_rows else self._rows(input), self.candidates, None
+        if (why := self._reason_for_dense(input, x.shape[0], count)) is None:
+            codes = self.signs.codes(self)
+            out = None if codes is None else codes.outputs(x, self.top, count)
+            why = "an input or a weight is not finite" if out is None else None
+        vars(self).update(why_dense=why, active_share=1.0 if why else count / self.out_features)
+        if out is None:
+            return super().forward(input)
+        return out if input.dim() == 2 else out.view(*input.shape[:-1], self.out_features)
+
+    def _reason_for_dense(self, input: Tensor, inputs: int, count: int) -> str | None:
+        if torch.is_grad_enabled() and any(x.requires_grad for x in (input, *self.parameters())):
+            return "gradients are being recorded; call it under torch.no_grad()"
+        if is_exporting():
+            return "it is being exported"
+        if _extension.native is None or not input.is_cpu or self.weight.dtype == torch.float64:
+            return "the scan needs the native kernel, a CPU, and float32 or less"
+        if input.dim() > 2 and input.shape[-2] > self.longest_prompt:
+            return f"a prompt of more than {self.longest_prompt} positions is scored exactly"
+        shape = (self.in_features, self.out_features, self.signs.bits)
+        if not (inputs and scan_pays(inputs, *shape, count)):
+            return "dense is faster for this size"
+        leave_graph("LSHLinear chooses its neurons", "Export a model with a plain Linear here.")
+        return None
 
     def _sparse_forward(
         self, input: Tensor, labels: Tensor | None, with_labels: bool = False
@@ -190,9 +322,13 @@ class LSHLinear(nn.Linear):
                 # After the rehash, which under DistributedDataParallel then sees shared rows only.
                 if self.subspace is not None:
                     self.subspace.remember(x)
+                elif self.method == "signs":
+                    self.signs.remember(x)
             pairs = self.select(x)
             if with_labels or (self.training and (self.output or labels is not None)):
                 pairs = self._including(pairs, labels)
+            if self.training and self.method == "signs":
+                self.signs.will_train(pairs.item)
             self.active_share = len(pairs.item) / max(1, len(x) * self.out_features)
             return pairs, SampledLinear.apply(x, self.weight, self.bias, pairs, self.sparse)
 
@@ -230,6 +366,8 @@ class LSHLinear(nn.Linear):
         )
 
     def extra_repr(self) -> str:
+        if self.method == "signs":
+            return f"{super().extra_repr()}, candidates={self.candidates}, bits={self.signs.bits}"
         rank = "" if self.subspace is None else f", rank={len(self.subspace.query_map)}"
         tables = f"bits={self.hash.bits}, tables={self.hash.tables}"
         return f"{super().extra_repr()}, keep={self.keep}, {tables}{rank}"
@@ -237,3 +375,5 @@ class LSHLinear(nn.Linear):
 
 def _forget_tables(layer: LSHLinear, _: object) -> None:
     layer._tables = None
+    if layer.method == "signs" and not layer.weight.is_meta and layer.signs.chosen:
+        layer.candidates = int(layer.signs.chosen)

@@ -1,16 +1,23 @@
 """A finished sketch: a projection, a seed and counters."""
 
+import copy
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from alsh import _extension
 from alsh._checks import check_choice
+from alsh._prepared import PREPARED, prepared_for
 from alsh._versioning import load_versioned, save_versioned
 from alsh.graph.known import own_layer
 from alsh.hashing.families import L2Hash
+from alsh.hashing.fused import RowMap, can_call_natively
 from alsh.sketch.race import slots
 
 TASKS = ("binary", "multiclass", "regression")
@@ -20,6 +27,7 @@ TASKS = ("binary", "multiclass", "regression")
 class RepresenterSketch(nn.Module):
     """Projects an input, hashes it with sparse ternary rows, and averages one counter per row."""
 
+    caches = PREPARED
     projection: Tensor  # (dimension, features + 1); the last column is an offset
     counters: Tensor  # (rows, columns, outputs)
 
@@ -69,7 +77,60 @@ class RepresenterSketch(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """(n, outputs): one logit for a binary task, one per class, or the regression values."""
+        fits = can_call_natively(x) and x.dim() == 2 and x.shape[1] + 1 == self.projection.shape[1]
+        if fits and (kernel := self._kernel()):
+            out = np.empty((x.shape[0], self.counters.shape[2]), np.float32)
+            if kernel(np.ascontiguousarray(x.numpy(force=True)), out, torch.get_num_threads()):
+                return torch.from_numpy(out)
         return F.embedding_bag(self.slots(x), self.counters.flatten(0, 1), mode="mean")
+
+    def for_numpy(self) -> Callable[[Any], Any]:
+        """A function from arrays of rows to their outputs, on one thread, for the sketch as it is now.
+
+        For a single row, PyTorch's tensors and module call take longer than the sketch does.
+        """
+        frozen = copy.deepcopy(self).cpu().requires_grad_(False)
+        kernel, outputs = _extension.native and frozen._kernel(), self.counters.shape[2]
+        empty, float32 = np.empty, np.dtype(np.float32)
+
+        def answer(x: Any) -> Any:
+            try:
+                if kernel and kernel(x, out := empty((len(x), outputs), float32), 1):
+                    return out
+            except ValueError:  # another type or layout; a wrong shape is explained below
+                pass
+            return frozen(torch.tensor(np.array(x), dtype=torch.float32, device="cpu")).numpy()
+
+        return answer
+
+    def _kernel(self) -> RowMap | None:
+        own: Any = self._buffers
+        if own["counters"].requires_grad or own["projection"].requires_grad:
+            return None
+        family: Any = self._modules["family"]
+        tensors = [*own.values(), *family._buffers.values(), *family.projection._buffers.values()]
+        return prepared_for(self).get(tensors, self._make_kernel, family.width)
+
+    def _make_kernel(self) -> RowMap | None:
+        if not all(x.is_cpu and x.dtype == torch.float32 for x in (self.projection, self.counters)):
+            return None
+        family = self.family
+
+        def by_row(values: Tensor) -> Any:  # rows go last, and fill whole vectors
+            return F.pad(values.movedim(0, -1), (0, -family.tables % 16)).contiguous().numpy()
+
+        planes = family.projection.matrix().sign().unflatten(0, (family.tables, family.bits))
+        parts = {
+            "projection": self.projection.contiguous().numpy(),
+            "counters": self.counters.contiguous().numpy(),
+            "planes": by_row(planes),
+            "plane_scale": float(family.projection.get_buffer("scale")),
+            "width": family.width,
+            "offsets": by_row(family.offsets),
+            "multipliers": by_row(family.multipliers.double()),
+            "salts": by_row(family.salts.double()),
+        }
+        return _extension.call("make_sketch", parts=parts)
 
     def predict(self, x: Tensor) -> Tensor:
         """Class indices, or values."""

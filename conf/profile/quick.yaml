@@ -54,7 +54,8 @@ studies:
   kernel_approximation: { dataset: digits, runs: 3 }
   newton_sketch: { rows: 2048, features: 16, timed_features: [16, 64] }
   structured_networks: { dataset: digits, hidden: [16, 128, 1024] }
-  lsh_search: { dataset: digits, side: 14, queries: 500 }
+  lsh_search: { dataset: digits, side: 14, queries: 500, crops: { counts: [] }, sentences: { count: 0 } }
+  wide_training: { outputs: [10000], steps: 50 }
   lsh_linear:
     mlp: { dataset: digits }
     wide: { outputs: [1000, 10000], steps: 50 }

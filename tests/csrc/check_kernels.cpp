@@ -81,12 +81,35 @@ static double step_error(const Form& form, Kind kind) {
     return worst;
 }
 
+// One block of random codes, with scales of 1 and no other terms: each estimate is a sum of entries.
+static bool scan_agrees(const Form& form) {
+    SignCodes codes{};
+    codes.bits = 48;
+    std::vector<std::uint8_t> block(codes.block_bytes()), tables(4 * codes.bits);
+    std::generate_n(block.begin(), 6 * kBlockRows, rng);
+    std::generate(tables.begin(), tables.end(), [] { return rng() % 63; });
+    std::fill_n(reinterpret_cast<BlockTail*>(&block[6 * kBlockRows])->scales, kBlockRows, 1.f);
+    codes.blocks = block.data();
+    float estimates[kBlockRows];
+    const ScanQuery query{tables.data(), {}, 1, 0, 0, estimates};
+    form.signs.scan(codes, 0, 1, &query, 1, 0);
+    for (Size row = 0; row < kBlockRows; ++row) {
+        for (Size line = 0; line < 6; ++line) {
+            const int code = block[line * kBlockRows + row % 16 * 4 + row / 16];
+            estimates[row] -= tables[32 * line + code % 16] + tables[32 * line + 16 + code / 16];
+        }
+        if (estimates[row] != 0) return false;
+    }
+    return true;
+}
+
 int main() {
     for (auto kernels = supported_forms(); *kernels; ++kernels) {
         for (int trial = 0; trial < 16; ++trial)
             if (!(convolution_error(**kernels, trial % 2) < 2e-3)) return 1;
         for (Kind kind : {Kind::direct, Kind::sparse, Kind::paired})
             if (!(step_error(**kernels, kind) < 2e-3)) return 3;
+        if (!scan_agrees(**kernels)) return 4;
         auto x = noise(64), y = x;
         hadamard(**kernels, x.data(), y.data(), 1, 64, 1);
         for (int i = 0; i < 64; ++i) {

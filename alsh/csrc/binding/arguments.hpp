@@ -4,7 +4,7 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
-#include <deque>
+#include <forward_list>
 #include <stdexcept>
 #include <string>
 #include <type_traits>
@@ -28,7 +28,7 @@ struct Array {
 
 // Keeps arrays' memory alive until it is destroyed.
 struct HeldBuffers {
-    std::deque<Py_buffer> views;
+    std::forward_list<Py_buffer> views;
 
     ~HeldBuffers() {
         for (Py_buffer& view : views) PyBuffer_Release(&view);
@@ -37,11 +37,11 @@ struct HeldBuffers {
     // A const T asks for reading only.
     template <class T>
     Array<T> hold(PyObject* object, const char* name, std::initializer_list<Size> shape) {
-        Py_buffer& view = views.emplace_back();
+        Py_buffer& view = views.emplace_front();
         const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (std::is_const_v<T> ? 0 : PyBUF_WRITABLE);
         if (PyObject_GetBuffer(object, &view, flags) != 0) {
             PyErr_Clear();
-            views.pop_back();
+            views.pop_front();
             require(false, name, "must be a contiguous array, and writable if it is an output");
         }
         const std::string format = view.format ? view.format : "B";
@@ -49,6 +49,8 @@ struct HeldBuffers {
         if constexpr (std::is_same_v<Value, float>) require(format == "f", name, "must be float32");
         else if constexpr (std::is_same_v<Value, double>) require(format == "d", name, "must be float64");
         else if constexpr (std::is_same_v<Value, std::int16_t>) require(format == "h", name, "must be int16");
+        else if constexpr (std::is_same_v<Value, std::int32_t>) require(format == "i", name, "must be int32");
+        else if constexpr (std::is_same_v<Value, std::uint8_t>) require(format == "B", name, "must be uint8");
         else if constexpr (std::is_same_v<Value, bool>) require(format == "?", name, "must be bool");
         else require((format == "l" || format == "q") && view.itemsize == 8, name, "must be int64");
         require(reinterpret_cast<std::uintptr_t>(view.buf) % sizeof(T) == 0, name, "is not aligned");
@@ -79,6 +81,11 @@ public:
         PyObject* value = PyDict_GetItemString(dict_, name);
         require(value && value != Py_None, name, "is missing");
         return value;
+    }
+
+    PyObject* list(const char* name) const {
+        require(PyList_Check(object(name)), name, "must be a list");
+        return object(name);
     }
 
     Arguments group(const char* name) const { return {object(name), name, held_}; }
@@ -121,6 +128,11 @@ public:
     template <class T>
     Array<T> array(const char* name, std::initializer_list<Size> shape) const {
         return held_.hold<T>(object(name), name, shape);
+    }
+
+    template <class T>
+    T* optional(const char* name, std::initializer_list<Size> shape) const {
+        return has(name) ? array<T>(name, shape).data : nullptr;
     }
 
     template <class T>

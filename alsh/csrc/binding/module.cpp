@@ -34,15 +34,10 @@ PyObject* py_share_threads(const Arguments& given) {
 
 template <PyObject* (*Function)(const Arguments&)>
 PyObject* checked(PyObject*, PyObject* positional, PyObject* named) {
-    try {
+    return raising([&] {
         HeldBuffers held;
         return Function({PyTuple_Size(positional) ? nullptr : named, "the call", held});
-    } catch (const std::invalid_argument& error) {
-        PyErr_SetString(PyExc_ValueError, error.what());
-        return nullptr;
-    } catch (const std::bad_alloc&) {
-        return PyErr_NoMemory();
-    }
+    });
 }
 
 template <PyObject* (*Function)(const Arguments&)>
@@ -59,6 +54,10 @@ PyMethodDef methods[] = {
     method<py_select_calibrated>("select_calibrated"),
     method<py_count_votes>("count_votes"),
     method<py_hadamard>("hadamard"),
+    method<py_hold_signs>("hold_signs"),
+    method<py_search_signs>("search_signs"),
+    method<py_make_spinner>("make_spinner"),
+    method<py_make_sketch>("make_sketch"),
     method<py_transform_tiles>("transform_tiles"),
     method<py_share_threads>("share_threads"),
     {"forms", py_forms, METH_NOARGS, nullptr},

@@ -1,15 +1,14 @@
 // Programs from Python. `compile` checks every step once, so that `run` checks only its buffers.
 #include <algorithm>
-#include <memory>
 #include <vector>
 
+#include "binding/capsules.hpp"
 #include "binding/functions.hpp"
 #include "binding/steps.hpp"
 
 namespace alsh {
 namespace {
 
-constexpr char kCapsule[] = "alsh.program";
 constexpr Size kMostFloats = 10'000'000'000'000;
 
 // Where one of a step's views starts. Buffers are known only when the program runs.
@@ -20,6 +19,7 @@ struct Place {
 };
 
 struct Program {
+    static constexpr char kName[] = "compile";
     HeldBuffers constants;
     std::vector<Step> steps;
     std::vector<Place> places;
@@ -50,15 +50,10 @@ void read_view(const Arguments& step, const char* name, View Step::*view, Progra
     program.places.push_back({program.steps.size() - 1, view, buffer, offset});
 }
 
-PyObject* list(const Arguments& given, const char* name) {
-    require(PyList_Check(given.object(name)), name, "must be a list");
-    return given.object(name);
-}
-
 }  // namespace
 
 PyObject* py_compile(const Arguments& given) {
-    PyObject* steps = list(given, "steps");
+    PyObject* steps = given.list("steps");
     auto program = std::make_unique<Program>();
     for (Size i = 0; i < PyList_Size(steps); ++i) {
         const Arguments step(PyList_GetItem(steps, i), "a step", program->constants);
@@ -69,17 +64,12 @@ PyObject* py_compile(const Arguments& given) {
         if (step.has("keys")) read_view(step, "keys", &Step::keys, *program);
         read_step(step, program->steps.back());
     }
-    PyObject* capsule = PyCapsule_New(program.get(), kCapsule, [](PyObject* self) {
-        delete static_cast<Program*>(PyCapsule_GetPointer(self, kCapsule));
-    });
-    if (capsule) program.release();
-    return capsule;
+    return as_capsule(std::move(program));
 }
 
 PyObject* py_run(const Arguments& given) {
-    PyObject *capsule = given.object("program"), *buffers = list(given, "buffers");
-    require(PyCapsule_IsValid(capsule, kCapsule), "program", "must come from compile");
-    const Program& program = *static_cast<Program*>(PyCapsule_GetPointer(capsule, kCapsule));
+    const auto& program = from_capsule<Program>(given.object("program"), "program");
+    PyObject* buffers = given.list("buffers");
     require(PyList_Size(buffers) >= Size(program.sizes.size()), "buffers", "are too few");
     HeldBuffers held;
     std::vector<float*> starts(program.sizes.size());

@@ -14,6 +14,13 @@ ALSH_INLINE Vec load(const float* from) {
     return v;
 }
 
+template <class Vector>
+ALSH_INLINE Vector load_as(const void* from) {
+    Vector v;
+    std::memcpy(&v, from, sizeof v);
+    return v;
+}
+
 ALSH_INLINE void store(float* to, Vec v) { std::memcpy(to, &v, sizeof v); }
 
 // Both let NaN through, as PyTorch does.
@@ -33,6 +40,12 @@ ALSH_INLINE Vec weave(Vec a, Vec b, std::integer_sequence<int, I...>) {
 template <int S, bool Odd>
 ALSH_INLINE Vec weave(Vec a, Vec b) {
     return weave<S, Odd>(a, b, std::make_integer_sequence<int, W>{});
+}
+
+template <int S = 1>
+ALSH_INLINE float lane_sum(Vec v) {
+    if constexpr (S < W) return lane_sum<2 * S>(weave<S, false>(v, v) + weave<S, true>(v, v));
+    return v[0];
 }
 
 template <int S = 1>

@@ -10,7 +10,7 @@ const Form* const* supported_forms() {
 #ifdef __x86_64__
         if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
             if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                __builtin_cpu_supports("avx512vl"))
+                __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
                 found.push_back(&kAvx512);
             found.push_back(&kAvx2);
         }

@@ -1,9 +1,13 @@
 // A form is every kernel, compiled for one instruction set. kernels.hpp fills in each one.
 #pragma once
 
+#include <cmath>
+
 #include "common/scratch.hpp"
 #include "dynamic/convolve.hpp"
 #include "hashing/hashing.hpp"
+#include "hashing/sign_search.hpp"
+#include "hashing/small_maps.hpp"
 #include "static/steps.hpp"
 #include "training/tiles.hpp"
 
@@ -18,6 +22,9 @@ struct Form {
     void (*project)(const float* const* pixels, const IndexList& channels, Size image,
                     const float* planes, Size stride, float* sums);
     void (*hadamard)(const float* from, float* to, Size size, float scale);
+    void (*spin)(const Spinner&, const float* from, float* to);
+    bool (*query_sketch)(const Sketch&, const float* from, float* to);
+    ScanKernels signs;
     void (*transform_tiles)(const TileTransform&, Size image);
     void (*run_step)(const Step&, const Share&);
 };

@@ -7,6 +7,7 @@
 #include "common/winograd_matrices.hpp"
 
 #include "dynamic/product.hpp"
+#include "hashing/kernels.hpp"
 #include "static/activation.hpp"
 #include "static/panel_product.hpp"
 #include "static/sharing.hpp"
@@ -15,7 +16,9 @@
 
 #include "dynamic/direct.hpp"
 #include "dynamic/winograd.hpp"
-#include "hashing/kernels.hpp"
+#include "hashing/scan.hpp"
+#include "hashing/sketch.hpp"
+#include "hashing/spin.hpp"
 #include "static/channels.hpp"
 #include "static/direct.hpp"
 #include "static/patch.hpp"
@@ -44,6 +47,9 @@ constexpr Form form_named(const char* name) {
     form.name = name, form.width = W, form.block_vectors = kBlockVectors;
     form.winograd = winograd, form.direct = direct, form.run_step = run_step;
     form.add_rows = add_rows, form.project = project, form.hadamard = hadamard;
+    form.spin = spin, form.query_sketch = query_sketch;
+    form.signs.prepare = prepare_scan, form.signs.scan = scan_blocks<>, form.signs.gather_best = gather_best;
+    form.signs.score = score_rows, form.signs.cap = cap_values;
     form.transform_tiles = transform_tiles;
     return form;
 }

@@ -1,6 +1,10 @@
 // Four lanes with no special flags: SSE2 on x86-64, NEON on 64-bit ARM.
 #include "isa/forms.hpp"
 
+#ifdef __aarch64__
+#include <arm_neon.h>
+#endif
+
 namespace alsh {
 namespace {
 #ifdef __aarch64__

@@ -9,12 +9,6 @@ constexpr Size kBandInputs = 5 * 1024;  // floats of one block of one band
 
 typedef std::int16_t Scores __attribute__((vector_size(2 * kWidestVector)));
 
-template <int S = 1>
-ALSH_INLINE float lane_sum(Vec v) {
-    if constexpr (S < W) return lane_sum<2 * S>(weave<S, false>(v, v) + weave<S, true>(v, v));
-    return v[0];
-}
-
 struct PatchProducts {
     const float *inputs, *weights;
     Size rows, row_stride, run;  // of a patch

@@ -85,18 +85,12 @@ class Peers:
         return lambda x: compiled(x[1])
 
     def _onnxruntime(self, example: Tensor, threads: int, path: str | None = None) -> Runner:
-        onnxruntime = _onnxruntime()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
-        options.add_session_config_entry("session.force_spinning_stop", "1")  # between runs only
-        session = onnxruntime.InferenceSession(
-            path or self._onnx(example), options, ["CPUExecutionProvider"]
-        )
+        session = onnx_session(path or self.onnx_file(example), threads)
         return lambda x: session.run(None, {"x": x[0].numpy()})[0]
 
     def _onnxruntime_int8(self, example: Tensor, threads: int) -> Runner:
         """Static quantisation as its guide advises: QDQ, by channel, and 7-bit weights without VNNI."""
-        _onnxruntime()
+        import_onnxruntime()
         from onnxruntime import quantization
 
         narrow = not torch.cpu._is_vnni_supported()
@@ -104,7 +98,9 @@ class Peers:
         def write(path: Path) -> None:
             feeds = ({"x": x} for x in self._calibration_arrays(example))
             prepared = path.with_name("prepared.onnx")
-            quantization.quant_pre_process(self._onnx(example), prepared, skip_symbolic_shape=True)
+            quantization.quant_pre_process(
+                self.onnx_file(example), prepared, skip_symbolic_shape=True
+            )
             quantization.quantize_static(
                 prepared,
                 path,
@@ -127,7 +123,7 @@ class Peers:
 
             nncf.set_log_level(logging.ERROR)
             model, arrays = (
-                openvino.Core().read_model(self._onnx(example)),
+                openvino.Core().read_model(self.onnx_file(example)),
                 self._calibration_arrays(example),
             )
             with redirect_stdout(io.StringIO()):
@@ -150,7 +146,7 @@ class Peers:
         request = (
             _openvino()
             .Core()
-            .compile_model(path or self._onnx(example), "CPU", config)
+            .compile_model(path or self.onnx_file(example), "CPU", config)
             .create_infer_request()
         )
         return lambda x: request.infer([x[0].numpy()], share_inputs=True)[0]
@@ -180,7 +176,7 @@ class Peers:
 
         return lambda x: np.stack([one(image) for image in x[0]])
 
-    def _onnx(self, example: Tensor) -> str:
+    def onnx_file(self, example: Tensor) -> str:
         def write(path: Path) -> None:
             logging.getLogger("torch.onnx").setLevel(logging.ERROR)
             model = copy.deepcopy(self.model).to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
@@ -208,7 +204,15 @@ class Peers:
         return str(folder / name)
 
 
-def _onnxruntime() -> Any:
+def onnx_session(model: str | bytes, threads: int) -> Any:
+    onnxruntime = import_onnxruntime()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
+    options.add_session_config_entry("session.force_spinning_stop", "1")  # between runs only
+    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+
+
+def import_onnxruntime() -> Any:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # read at import
     import onnxruntime
 

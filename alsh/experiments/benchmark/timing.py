@@ -49,12 +49,14 @@ def interleaved(
     warm_up: int = 1,
     lead_in: float = 0,
     repeat_for: float = 0,
+    before: Callable[[], object] = lambda: None,
 ) -> Seconds:
     """Seconds for each input after the first `warm_up`. The order rotates from input to input.
 
     For `lead_in` seconds before its turn, a candidate runs untimed on the previous input, so that
     its threads are awake and those of other runtimes have stopped spinning. With `repeat_for`, the
-    timed call repeats for that long and the mean counts, for calls of microseconds.
+    timed call repeats for that long and the mean counts, for calls of microseconds. `before` runs
+    untimed before each turn, as to empty the caches.
     """
     names = list(candidates)
     seconds: Seconds = {name: [] for name in names}
@@ -64,11 +66,19 @@ def interleaved(
         for name in names[first:] + names[:first]:
             if lead_in and turn:
                 _mean_time(candidates[name], previous, lead_in)
+            before()
             elapsed = _mean_time(candidates[name], x, repeat_for)
             if turn >= warm_up:
                 seconds[name].append(float(f"{elapsed:.4g}"))
         previous = x
     return seconds
+
+
+def timed_once(work: Callable[[], T]) -> tuple[T, float]:
+    """The result and its seconds on one thread, for work that is too long to repeat."""
+    with threads(1), threadpool_limits(1):
+        start = time.perf_counter()
+        return work(), float(f"{time.perf_counter() - start:.3g}")
 
 
 def _mean_time(call: Callable[[Any], object], x: Any, at_least: float) -> float:

@@ -275,7 +275,7 @@ FAULTS = {
     "test.csv has no labels": unlabelled_csv,
     "parquet: image 1 has the label -1": unlabelled_parquet,
     "3.png is corrupt": lambda f: cut(in_folders(f) / "train/dog/3.png", 40),
-    "classes that train lacks (dog)": lambda f: shutil.rmtree(in_folders(f) / "train/dog"),
+    "train lacks (fox)": lambda f: shutil.copytree(in_folders(f) / "test/dog", f / "test/fox"),
     "0.png has no label": lambda f: shutil.copy(in_folders(f) / "test/cat/0.png", f / "test"),
     "ambiguous: it holds cifar10 in": lambda f: [binary(f / "a"), idx(f / "b")],
     "is ambiguous": lambda f: [

@@ -65,7 +65,7 @@ def forget_names(run):
 def test_a_folder_is_scored_whole(run, tmp_path, alsh_command):
     write_photos(tmp_path / "new", [BLUE, GREEN, RED], seed=1)
     out = alsh_command("evaluate", run, "--data", "new")[1]
-    assert out == "accuracy 100.00% on 18 images at batch 64\n"
+    assert out.startswith("accuracy 100.00% on 18 images at batch 64\nBy true class")
     (tmp_path / "new/red/0.png").rename(tmp_path / "new" / BLUE / "wrong.png")
     (tmp_path / "new/red/phone.heic").touch()
     out = alsh_command("evaluate", run, "--data", "new")[1]
@@ -93,8 +93,8 @@ def test_one_class_is_enough_and_none_is_refused(run, tmp_path, alsh_command):
 def test_the_training_folder_is_recognised_and_remembered(run, trained, alsh_command):
     held_out = "test accuracy 100.00% on 6 images at batch 64\n"
     out = alsh_command("evaluate", run, "--data", trained / "photos")[1]
-    assert "on 30 images" in out and "trained on this folder" in out and out.endswith(held_out)
-    assert alsh_command("evaluate", "alexnet")[1] == held_out
+    assert "on 30 images" in out and "trained on this folder" in out and held_out in out
+    assert alsh_command("evaluate", "alexnet")[1].startswith(held_out)
 
 
 def test_a_run_without_names_opens_and_gains_them(run, trained, tmp_path, alsh_command):
@@ -161,7 +161,8 @@ def test_runs_are_listed_with_their_state(run, alsh_command):
     shutil.copy(ROOT / "tests/fixtures/v1/checkpoint.pt", unfinished)
     (damaged / "record.json").write_text("{")
     lines = {line.split()[0]: line for line in alsh_command("runs")[1].splitlines()}
-    assert lines[f"runs/quick/{run.name}"].split()[3:] == ["3", "8", "100.00%", "(validation)"]
+    listed = " ".join(lines[f"runs/quick/{run.name}"].split()[3:])
+    assert listed == "3 8 100.00% (validation, 6 images)"
     assert lines["runs/quick/alexnet-y"].endswith("unfinished")
     assert lines["runs/quick/alexnet-z"].endswith("cannot be read")
     assert "names 3 runs" in alsh_command("evaluate", "alexnet")[2]
@@ -173,7 +174,7 @@ def test_a_cifar_run_takes_its_files_or_folders_of_its_classes(tiny, tmp_path, a
     alsh_command("train", "--baseline-only", *tiny, "baseline.epochs=1", "data.limit=40")
     (run,) = tmp_path.glob("runs/*-dense-*")
     out = alsh_command("evaluate", run)[1]
-    assert re.fullmatch(r"test accuracy [\d.]+% on 40 images at batch 64\n", out)
+    assert re.match(r"test accuracy [\d.]+% on 40 images at batch 64\n", out)
     forget_names(run)
     write_cifar_binary(tmp_path / "other", make_images(50), make_images(20))
     out = alsh_command("evaluate", run, "--data", tmp_path / "other")[1]

@@ -63,7 +63,19 @@ SMALL = {
     "kernel-approximation": (["data.root=null"], ["runs=1", "counts=[16,64]"]),
     "newton-sketch": ([], ["rows=256", "features=4", "timed_features=[4,8]"]),
     "structured-networks": (["data.root=null"], ["hidden=[16]", "epochs=1"]),
-    "lsh-search": (["data.root=null"], ["queries=10", "side=4", "probes=[1,2]"]),
+    "lsh-search": (
+        ["data.root=null"],
+        ["queries=10", "side=4", "probes=[1,2]", "crops.counts=[300]"],
+    ),
+    "wide-training": ([], ["outputs=[200]", "steps=3", "test_batches=1"]),
+    "output-layers": (
+        ["data.root=null"],
+        [
+            *("models=[tiny]", "texts.calibration=argparse.py", "texts.test=typing.py"),
+            *("texts.others={German:enum.py,code:ast.py}", "rounds=1", "prompts=1", "new_tokens=2"),
+            "tokens={calibration:512,validation:128,test:128,other:128}",
+        ],
+    ),
     "lsh-linear": (
         ["data=digits", "data.root=null", "data.limit=32"],
         [
@@ -93,6 +105,7 @@ MAY_BE_MISSING = [
     *([] if find_spec("ncnn") else ["networks-runtimes; *; ncnn; *"]),
     *([] if core_count() > 1 else ["networks; *; 2 threads (x)"]),
     *([] if find_spec("faiss") else ["lsh-search; *; Faiss; not installed; *"]),
+    *([] if find_spec("transformers") and find_spec("faiss") else ["output-layers*"]),
     *([] if "native" in BACKENDS else ["table-5.[34]; *; speed-up, native, *"]),
     *([] if sys.platform == "linux" else ["*; peak memory (MB)", "networks-costs; *"]),
 ]
@@ -111,13 +124,27 @@ def test_each_study_has_its_settings_file_and_the_committed_records_fit_their_ty
         check_record(read_record(path))
 
 
+def write_tiny_language_model(folder):
+    import tokenizers
+    import transformers
+
+    config = transformers.GPT2Config(vocab_size=1024, n_embd=32, n_layer=1, n_head=1)
+    config.bos_token_id = config.eos_token_id = 0
+    transformers.GPT2LMHeadModel(config).save_pretrained(folder)
+    letters = tokenizers.Tokenizer(tokenizers.models.BPE({chr(i): i for i in range(128)}, []))
+    transformers.PreTrainedTokenizerFast(tokenizer_object=letters).save_pretrained(folder)
+
+
 def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
 @pytest.mark.parametrize("study", STUDIES)
-def test_a_study_measures_and_reports(study, tiny, tmp_path, alsh_command):
+def test_a_study_measures_and_reports(study, tiny, tmp_path, alsh_command, monkeypatch):
     shared, own = SMALL.get(study, ([], []))
+    if study == "output-layers" and find_spec("transformers"):
+        write_tiny_language_model(tmp_path / "tiny")
+        monkeypatch.chdir(tmp_path)
     own = [f"studies.{study.replace('-', '_')}.{setting}" for setting in own]
     status, out, err = alsh_command("reproduce", study, *tiny, *shared, *own)
     assert status == 0, err

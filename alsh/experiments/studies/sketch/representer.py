@@ -3,6 +3,7 @@
 import hashlib
 import tempfile
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NotRequired, Required, TypedDict
 
@@ -11,6 +12,7 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from alsh.experiments.benchmark.peers import Peers, onnx_session
 from alsh.experiments.benchmark.timing import Seconds, interleaved, threads
 from alsh.experiments.data.images import held_out
 from alsh.experiments.data.tabular import Rows, TabularSet, load_tabular
@@ -23,12 +25,16 @@ from alsh.experiments.reports.output import (
     median,
     panels,
     plain_ticks,
+    speed_up,
     style,
 )
 from alsh.experiments.reports.tables import Table, Value, published
 from alsh.experiments.studies.common.small_models import parameter_count
 from alsh.experiments.studies.sketch.tabular_models import Problem
 from alsh.sketch import KernelModel, RepresenterSketch, fit_kernel_model, sketch_kernel_model
+
+PACKAGES = ("onnxruntime",)
+_FROM_NUMPY, _IN_ONNX = "sketch from NumPy", "network in ONNX Runtime"
 
 
 class Candidate(TypedDict):
@@ -220,15 +226,29 @@ def _latency(problem: Problem, spec: DataSpec, result: Result) -> dict[str, Seco
         width=2.0,
         seed=problem.seed,
     )
-    models = {"network": problem.network(spec["hidden"]), "sketch": sketch}
-    x = problem.train[0]
-    with threads(1):
-        return {
-            str(size): interleaved(
-                models, x[torch.arange(22 * size) % len(x)].split(size), repeat_for=0.001
-            )
-            for size in (1, 256)
+    network, x = problem.network(spec["hidden"]), problem.train[0]
+    seconds = {}
+    for size in (1, 256):
+        rows = x[torch.arange(22 * size) % len(x)].split(size)
+        answer, exported = sketch.for_numpy(), _in_onnx_runtime(network, rows[0])
+        models: dict[str, Any] = {
+            "network": lambda both: network(both[0]),
+            "sketch": lambda both: sketch(both[0]),
+            _FROM_NUMPY: lambda both, answer=answer: answer(both[1]),
         }
+        if exported:
+            models[_IN_ONNX] = lambda both, run=exported.run: run(None, {"x": both[1]})
+        with threads(1):
+            inputs = [(some, some.numpy()) for some in rows]
+            seconds[str(size)] = interleaved(models, inputs, repeat_for=0.001)
+    return seconds
+
+
+def _in_onnx_runtime(network: nn.Module, example: torch.Tensor) -> Any:
+    if not (find_spec("onnxruntime") and find_spec("onnxscript")):
+        return None
+    peers = Peers(network)  # its folder holds the export until the session has read it
+    return onnx_session(peers.onnx_file(example), 1)
 
 
 def report(record: Record, out: Output) -> None:
@@ -255,7 +275,8 @@ def report(record: Record, out: Output) -> None:
     costs = Table.from_paper(
         "representer-costs",
         "FLOPs are counted as in the paper. The network's bytes are its float32 weights; the sketch's "
-        "are its saved file. Latency is in PyTorch on one thread.",
+        "are its saved file. Latency is on one thread, for stand-ins of the scored models' shapes, "
+        "in PyTorch unless stated.",
     )
     costs.show(
         {
@@ -309,6 +330,10 @@ def _cost_row(
     metrics |= {"network FLOPs": network["flops"], "sketch FLOPs": point["flops"]}
     metrics |= {"network bytes": network["bytes"], "sketch bytes": point["bytes"]}
     for size, times in seconds.items():
+        if _IN_ONNX in times:
+            metrics[f"over ONNX Runtime, batch {size} (x)"] = speed_up(
+                times[_IN_ONNX], times[_FROM_NUMPY]
+            )
         metrics |= {
             f"{name}, batch {size} (microseconds)": 1e6 * median(t) for name, t in times.items()
         }

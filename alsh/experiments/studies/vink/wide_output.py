@@ -41,15 +41,15 @@ def compare_at(outputs: int, settings: WideSettings, seed: int) -> WideCase:
         dense, keep=keep, output=True, sparse=True, seed=seed, **settings["layer"]
     )
     steps = {
-        "dense": _stepper(
+        "dense": stepper(
             lambda x, y: F.cross_entropy(dense(x), y),
             torch.optim.Adam(dense.parameters(), settings["lr"], fused=True),
         ),
-        "lsh": _stepper(
+        "lsh": stepper(
             sparse.cross_entropy, torch.optim.SparseAdam(sparse.parameters(), settings["lr"])
         ),
     }
-    batches = _batches(outputs, settings, seed)
+    batches = batches_of(outputs, settings, seed)
     timed = (
         next(batches) for _ in tqdm(range(settings["steps"]), f"{outputs} outputs", disable=None)
     )
@@ -76,7 +76,7 @@ def compare_at(outputs: int, settings: WideSettings, seed: int) -> WideCase:
     }
 
 
-def _stepper(
+def stepper(
     loss: Callable[[Tensor, Tensor], Tensor], optimizer: torch.optim.Optimizer
 ) -> Callable[[Batch], None]:
     @torch.enable_grad()
@@ -88,7 +88,7 @@ def _stepper(
     return step
 
 
-def _batches(outputs: int, settings: WideSettings, seed: int) -> Iterator[Batch]:
+def batches_of(outputs: int, settings: Any, seed: int) -> Iterator[Batch]:
     """Each class is a random direction plus noise. Class frequencies follow Zipf's law."""
     generator = torch.Generator().manual_seed(seed + 1)
     centres = torch.randn(outputs, settings["features"], generator=generator)

@@ -1,0 +1,210 @@
+"""Sign codes in the scan's layout, and the search through them, natively or in PyTorch."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from alsh import _extension
+from alsh.hashing.sign_maps import LEADING
+
+BLOCK = 64  # rows; csrc/hashing/sign_search.hpp describes a block
+_TAIL = 2 * LEADING + 8  # a record's bytes after its signs
+_QUERIES_AT_ONCE = 64
+
+
+class Found(NamedTuple):
+    """The best rows for each query, best first. Where there are too few, -1 and NaN."""
+
+    rows: Tensor
+    scores: Tensor
+    compared: Tensor  # how many candidates each query had
+
+
+def empty_blocks(count: int, bits: int, device: torch.device) -> Tensor:
+    blocks = torch.zeros(count, (bits // 8 + _TAIL) * BLOCK, dtype=torch.uint8, device=device)
+    blocks.view(torch.float32)[:, -BLOCK:] = -torch.inf
+    return blocks
+
+
+def put_records(blocks: Tensor, slots: Tensor, records: Tensor) -> None:
+    signs, words = _by_slot(blocks)
+    block, row = slots // BLOCK, slots % BLOCK
+    signs[block, row // 16, row % 16] = records[:, :-_TAIL]
+    words[block, row] = records[:, -_TAIL:].flatten().clone().view(torch.int32).view(-1, _TAIL // 4)
+
+
+def _by_slot(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Views of the signs, (blocks, 4, 16, bytes), and of the other words, (blocks, 64, 6)."""
+    signs, words = blocks[:, : -_TAIL * BLOCK], blocks[:, -_TAIL * BLOCK :].view(torch.int32)
+    return signs.unflatten(1, (-1, 16, 4)).permute(0, 3, 2, 1), words.unflatten(1, (-1, BLOCK)).mT
+
+
+def pack_query_map(matrix: Tensor) -> Tensor:
+    """Pairs of features as one int32, with both sides padded for the kernel."""
+    padded = F.pad(matrix, (0, LEADING, 0, -len(matrix) % 4)).bfloat16()
+    return padded.unflatten(0, (-1, 2)).mT.contiguous().view(torch.int32)[..., 0]
+
+
+def unpack_query_map(packed: Tensor, features: int) -> Tensor:
+    pairs = packed[..., None].view(torch.bfloat16)
+    return pairs.mT.flatten(0, 1)[:features, :-LEADING].float()
+
+
+@dataclass(frozen=True, eq=False)
+class SignCodes:
+    """Encoded rows in buckets. With y = query - anchor, a row's score is estimated as
+
+    y . its bucket's centroid + its offset + (y Q) . (its scale * its signs, its leading values).
+
+    A query scans the buckets with the largest y . centroid + centroid_bias.
+    """
+
+    blocks: Tensor
+    query_map: Tensor  # packed
+    anchor: Tensor
+    centroids: Tensor
+    centroid_bias: Tensor
+    sizes: Tensor  # each bucket starts a new block
+    members: Tensor | None  # each slot's row, or -1; with None, slots are rows
+    rows: Tensor  # for the candidates' exact scores
+    bias: Tensor | None = None
+    metric: str = "inner_product"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def is_native(self) -> bool:
+        return _extension.native is not None and self.blocks.is_cpu
+
+    def search(
+        self, queries: Tensor, top: int, candidates: int, probes: int = 1, exact: bool = True
+    ) -> Found | None:
+        """The `top` of the best `candidates` by estimate. None if a query is not finite."""
+        candidates, count = min(candidates, self.rows.shape[0]), queries.shape[0]
+        if self.is_native and count and (self._rescores or not exact):
+            found = np.empty((count, top), np.int64)
+            scores, compared = np.empty(found.shape, np.float32), np.empty(len(found), np.int64)
+            results = {"found": found, "scores": scores, "compared": compared}
+            if not self._natively(queries, top, candidates, probes, exact, results):
+                return None
+            return Found(*map(torch.from_numpy, results.values()))
+        if not queries.isfinite().all():
+            return None
+        parts = [
+            self._in_torch(part, top, candidates, probes, exact)
+            for part in queries.split(_QUERIES_AT_ONCE)
+        ]
+        return Found(*map(torch.cat, zip(*parts, strict=True)))
+
+    def outputs(self, queries: Tensor, top: int, candidates: int) -> Tensor | None:
+        """Every row's score: exact for the candidates, and else an estimate below the `top` best.
+
+        It needs the native kernel and one bucket. None if a query is not finite.
+        """
+        outputs = np.empty((queries.shape[0], self.rows.shape[0]), np.float32)
+        if self._rescores:
+            done = self._natively(queries, top, candidates, 1, True, {"outputs": outputs})
+            return torch.from_numpy(outputs) if done else None
+        found = np.empty((len(queries), candidates), np.int64)
+        results = {"outputs": outputs, "found": found, "scores": np.empty(found.shape, np.float32)}
+        if not self._natively(queries, candidates, candidates, 1, False, results):
+            return None
+        rows = torch.from_numpy(found).clamp(min=0)
+        exact = self._exact(queries, rows).to(self.rows.dtype)
+        bar = exact.topk(min(top, candidates)).values[:, -1:]
+        below = bar.nextafter(bar.new_tensor(-torch.inf))
+        return torch.from_numpy(outputs).to(exact.dtype).minimum(below).scatter_(1, rows, exact)
+
+    @cached_property
+    def _rescores(self) -> bool:
+        """Whether the kernel can read the rows."""
+        given = [self.rows] if self.bias is None else [self.rows, self.bias]
+        return all(x.dtype == torch.float32 and x.is_contiguous() for x in given)
+
+    @cached_property
+    def _held(self) -> Any:
+        left_out = () if self._rescores else ("rows", "bias")
+        parts = {
+            name: value.detach().contiguous().numpy()
+            for name, value in self.__getstate__().items()
+            if isinstance(value, Tensor) and name not in left_out
+        }
+        return _extension.call("hold_signs", parts=parts)
+
+    def _natively(
+        self, queries: Tensor, top: int, candidates: int, probes: int, exact: bool, results: Any
+    ) -> bool:
+        queries = queries if queries.dtype == torch.float32 else queries.float()
+        return _extension.native.search_signs(
+            codes=self._held,
+            queries=np.ascontiguousarray(queries.numpy(force=True)),
+            metric=self.metric,
+            top=top,
+            candidates=candidates,
+            probes=probes,
+            exact=exact,
+            form=_extension.form(),
+            threads=torch.get_num_threads(),
+            **results,
+        )
+
+    def _in_torch(
+        self, queries: Tensor, top: int, candidates: int, probes: int, exact: bool
+    ) -> Found:
+        if self.is_native and len(queries):  # only the exact scores are beyond the kernel
+            rough = self.search(queries, candidates, candidates, probes, exact=False)
+            if rough is None:
+                raise ValueError("the queries are too large for float32")
+            rows, scores, _ = rough
+        else:
+            scores, slots = self._estimates(self._unit(queries), candidates, probes).topk(
+                candidates
+            )
+            rows = slots if self.members is None else self.members[slots].long()
+            rows = rows.masked_fill(scores == -torch.inf, -1)
+        scores = self._exact(self._unit(queries), rows.clamp(min=0)) if exact else scores
+        missing = (0, max(0, top - candidates))
+        scores = F.pad(scores.masked_fill(rows < 0, -torch.inf), missing, value=-torch.inf)
+        scores, places = scores.topk(top)
+        best = F.pad(rows, missing, value=-1).gather(1, places)
+        scores = scores.abs().sqrt() if self.metric == "l2" else scores
+        return Found(best, scores.masked_fill(best < 0, torch.nan), (rows >= 0).sum(1))
+
+    def _unit(self, queries: Tensor) -> Tensor:
+        return F.normalize(queries, eps=1e-30) if self.metric == "cosine" else queries
+
+    def _estimates(self, queries: Tensor, candidates: int, probes: int) -> Tensor:
+        """For each slot; minus infinity in the buckets that are not probed."""
+        centred = queries.float() - self.anchor
+        mapped = centred @ unpack_query_map(self.query_map, len(self.anchor))
+        parts, shifts = [], torch.arange(8, dtype=torch.uint8, device=mapped.device)
+        for blocks in self.blocks.split(64):
+            signs, words = _by_slot(blocks)
+            ones = (signs.flatten(0, 2)[..., None] >> shifts & 1).flatten(1)
+            words = words.flatten(0, 1).contiguous()
+            scales, offsets = words.view(torch.float32)[:, -2:].T
+            leading = words.view(torch.bfloat16)[:, :LEADING]
+            decoded = torch.cat([(2 * ones.float() - 1) * scales[:, None], leading], 1)
+            parts.append(torch.addmm(offsets, mapped, decoded.T))
+        by_bucket = centred @ self.centroids.T
+        closeness = (by_bucket + self.centroid_bias).masked_fill(self.sizes == 0, -torch.inf)
+        order = closeness.argsort(1, descending=True)
+        short = (self.sizes[order].cumsum(1) < candidates).sum(1, keepdim=True)
+        probed = probes * 2 ** ((short + 1) / probes).log2().ceil().clamp(min=0)
+        by_bucket = by_bucket.masked_fill(order.argsort(1) >= probed, -torch.inf)
+        slots = (self.sizes + BLOCK - 1) // BLOCK * BLOCK
+        return torch.cat(parts, 1) + by_bucket.repeat_interleave(slots, 1)
+
+    def _exact(self, queries: Tensor, rows: Tensor) -> Tensor:
+        precise = torch.promote_types(self.rows.dtype, torch.float32)
+        scores = queries.new_empty(rows.shape, dtype=precise)
+        for row, query, chosen in zip(scores, queries.detach().to(precise), rows, strict=True):
+            some = self.rows.detach().index_select(0, chosen).to(precise)
+            row.copy_(-(some - query).square().sum(1) if self.metric == "l2" else some @ query)
+        return scores if self.bias is None else scores + self.bias.detach()[rows]
