@@ -15,7 +15,7 @@ from alsh.graph.copying import copy_model, has_computed_weights, unwrapped
 from alsh.graph.output_layers import calls_of, find_output_layers, inputs_of
 from alsh.graph.state import leaving_no_trace
 from alsh.nn.linear import LSHLinear
-from alsh.nn.sign_calibration import scan_pays
+from alsh.nn.sign_outputs import scan_pays
 
 Model = TypeVar("Model", bound=nn.Module)
 

@@ -7,7 +7,6 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from alsh import _extension
 from alsh._ambient import CPU, preparing, undisturbed
 from alsh._checks import check_choice, check_int, check_real
 from alsh._versioning import stamp_version
@@ -21,10 +20,9 @@ from alsh.hashing.tables import Pairs, Tables
 from alsh.nn.geometry import repair_attributes
 from alsh.nn.sampled_linear import SampledLinear
 from alsh.nn.selectors.base import budget
-from alsh.nn.sign_calibration import Calibration, calibrate_signs, scan_pays
+from alsh.nn.sign_calibration import Calibration, calibrate_signs
+from alsh.nn.sign_outputs import mass_of_the_rest, reason_for_dense
 from alsh.nn.sign_selection import SignSelection, default_bits
-
-_SAMPLED_NEURONS = 512
 
 
 @own_layer
@@ -84,18 +82,25 @@ class LSHLinear(nn.Linear):
         repair_attributes(linear)
         linear.__class__ = cls  # in place, for the reasons given in ALSHConv2d
         layer = cast("LSHLinear", linear)
-        (layer._calibrate if "calibration" in settings else layer._attach)(**settings)
+        if (calibration := settings.pop("calibration", None)) is None:
+            layer._attach(**settings)
+        else:
+            layer._calibrate(calibration, **settings)
         return layer
 
     def _calibrate(
         self,
-        *,
         calibration: Tensor | Iterable[Tensor],
+        *,
         top: int = 10,
         recall: float = 0.99,
         bits: int | None = None,
         seed: int = 0,
+        **others: Any,
     ) -> None:
+        implied = {"output": True, "method": "signs"}
+        if extra := [name for name, value in others.items() if implied.get(name) != value]:
+            raise ValueError(f"calibration goes with top, recall, bits and seed, not {extra[0]}")
         check_int("top", top, 1, self.out_features)
         check_real("recall", recall, 0, 1, "(]")
         batches = [calibration] if isinstance(calibration, Tensor) else calibration
@@ -232,6 +237,8 @@ class LSHLinear(nn.Linear):
     def forward(self, input: Tensor, labels: Tensor | None = None) -> Tensor:
         if self.method == "signs" and self.output:
             if not self.training or (labels is None and self.signs.recent is None):
+                if torch.compiler.is_dynamo_compiling() and not is_exporting():
+                    return torch.compiler.disable(self._all_outputs)(input)
                 return self._all_outputs(input)
         pairs, values = self._sparse_forward(input, labels)
         out = values.new_full((pairs.queries, self.out_features), -torch.inf if self.output else 0)
@@ -248,20 +255,8 @@ class LSHLinear(nn.Linear):
         true = values[pairs.item == labels.flatten()[pairs.query]]
         logits = pairs.padded(values, -torch.inf)
         if self.method == "signs" and self.candidates < self.out_features:
-            logits = torch.cat([logits, self._mass_of_the_rest(self._rows(input), logits)], 1)
+            logits = torch.cat([logits, mass_of_the_rest(self, self._rows(input), logits)], 1)
         return (logits.logsumexp(1) - true).mean()
-
-    @torch.no_grad()
-    def _mass_of_the_rest(self, x: Tensor, active: Tensor) -> Tensor:
-        """As one logit. Without it, a few rivals would be pushed down for all the others."""
-        step = max(1, self.out_features // _SAMPLED_NEURONS)
-        some = slice(int(self.schedule[0]) % step, None, step)
-        bias = None if self.bias is None else self.bias[some]
-        sample = nn.functional.linear(x.to(self.weight.dtype), self.weight[some], bias)
-        # The sample may hold an active neuron, which must not count hundreds of times.
-        bar = active.masked_fill(active == -torch.inf, torch.nan).nanmedian(1, keepdim=True).values
-        weight = (self.out_features - self.candidates) / sample.shape[1]
-        return sample.minimum(bar).logsumexp(1, keepdim=True).to(active) + math.log(weight)
 
     @torch.no_grad()
     def select(self, x: Tensor) -> Pairs:
@@ -286,7 +281,7 @@ class LSHLinear(nn.Linear):
     def _all_outputs(self, input: Tensor) -> Tensor:
         is_rows = input.dim() == 2 and input.shape[1] == self.in_features
         x, count, out = input if is_rows else self._rows(input), self.candidates, None
-        if (why := self._reason_for_dense(input, x.shape[0], count)) is None:
+        if (why := reason_for_dense(self, input, x.shape[0], count)) is None:
             codes = self.signs.codes(self)
             out = None if codes is None else codes.outputs(x, self.top, count)
             why = "an input or a weight is not finite" if out is None else None
@@ -294,21 +289,6 @@ class LSHLinear(nn.Linear):
         if out is None:
             return super().forward(input)
         return out if input.dim() == 2 else out.view(*input.shape[:-1], self.out_features)
-
-    def _reason_for_dense(self, input: Tensor, inputs: int, count: int) -> str | None:
-        if torch.is_grad_enabled() and any(x.requires_grad for x in (input, *self.parameters())):
-            return "gradients are being recorded; call it under torch.no_grad()"
-        if is_exporting():
-            return "it is being exported"
-        if _extension.native is None or not input.is_cpu or self.weight.dtype == torch.float64:
-            return "the scan needs the native kernel, a CPU, and float32 or less"
-        if input.dim() > 2 and input.shape[-2] > self.longest_prompt:
-            return f"a prompt of more than {self.longest_prompt} positions is scored exactly"
-        shape = (self.in_features, self.out_features, self.signs.bits)
-        if not (inputs and scan_pays(inputs, *shape, count)):
-            return "dense is faster for this size"
-        leave_graph("LSHLinear chooses its neurons", "Export a model with a plain Linear here.")
-        return None
 
     def _sparse_forward(
         self, input: Tensor, labels: Tensor | None, with_labels: bool = False

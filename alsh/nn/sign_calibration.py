@@ -1,4 +1,4 @@
-"""Fits a trained layer's sign codes, and finds how many candidates it needs and when they pay."""
+"""Fits a trained layer's sign codes, and finds how many candidates it needs."""
 
 import warnings
 from dataclasses import dataclass
@@ -90,14 +90,3 @@ def _candidates_for(ranks: Tensor, recall: float) -> int:
         meets = shares.mean() - 2 * shares.std() / len(shares) ** 0.5 >= recall
         low, high = (low, middle) if meets else (middle + 1, high)
     return low
-
-
-def scan_pays(inputs: int, features: int, outputs: int, bits: int, candidates: int) -> bool:
-    """Whether the scan should beat a dense product, by rough rates in nanoseconds of one AVX2 core.
-
-    A timing would be more exact, but would make the outputs depend on the machine's load.
-    """
-    weights = features * outputs
-    dense = weights * max(0.3 if weights > 4e6 else 0.08, 0.025 * inputs)
-    each = outputs * (bits / 400 + 1.2) + features * bits / 25 + candidates * (features / 4 + 30)
-    return 25_000 + inputs * each < dense

@@ -83,6 +83,13 @@ def test_it_runs_dense_and_says_why(layers):
     assert layer.weight.grad.equal(dense.weight.grad) and "gradients" in layer.why_dense
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_it_compiles_as_it_is_and_exports_as_dense(layers):
+    (dense, layer), x = layers, inputs(1)
+    assert torch.compile(layer, backend="eager")(x).equal(layer(x))
+    torch.testing.assert_close(torch.export.export(layer, (x,)).module()(x), dense(x))
+
+
 def test_the_codes_follow_the_weights(layers):
     (dense, layer), x = layers, inputs(2)
     layer(x)
