@@ -1,7 +1,8 @@
 """Sign codes in the scan's layout, and the search through them, natively or in PyTorch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,15 +103,34 @@ class SignCodes:
         ]
         return Found(*map(torch.cat, zip(*parts, strict=True)))
 
-    def outputs(self, queries: Tensor, top: int, candidates: int) -> Tensor | None:
-        """Every row's score: exact for the candidates, and else an estimate below the `top` best.
+    def outputs_for(
+        self, like: Tensor, top: int, candidates: int
+    ) -> Callable[[Tensor], Tensor | None]:
+        """A function for queries of this shape and type, which gives every row's score.
 
-        It needs the native kernel and one bucket. None if a query is not finite.
+        That is exact for the candidates, and else an estimate below the `top` best. It needs the
+        native kernel and one bucket. The result is None if a query is not finite.
         """
-        outputs = np.empty((queries.shape[0], self.rows.shape[0]), np.float32)
-        if self._rescores:
-            done = self._natively(queries, top, candidates, 1, True, {"outputs": outputs})
-            return torch.from_numpy(outputs) if done else None
+        shape, features = (*like.shape[:-1], len(self.rows)), like.shape[-1]
+        search = partial(self._search(top, candidates, 1, True), form=_extension.form())
+
+        def in_one_call(queries: Tensor) -> Tensor | None:
+            outputs, x = np.empty(shape, np.float32), np.ascontiguousarray(queries.numpy())
+            rows = {"queries": x.reshape(-1, features), "outputs": outputs.reshape(-1, shape[-1])}
+            return (
+                torch.from_numpy(outputs)
+                if search(threads=torch.get_num_threads(), **rows)
+                else None
+            )
+
+        def in_parts(queries: Tensor) -> Tensor | None:
+            outputs = self._rescored_in_torch(queries.reshape(-1, features), top, candidates)
+            return None if outputs is None else outputs.view(shape)
+
+        return in_one_call if self._rescores and like.dtype == torch.float32 else in_parts
+
+    def _rescored_in_torch(self, queries: Tensor, top: int, candidates: int) -> Tensor | None:
+        outputs = np.empty((len(queries), len(self.rows)), np.float32)
         found = np.empty((len(queries), candidates), np.int64)
         results = {"outputs": outputs, "found": found, "scores": np.empty(found.shape, np.float32)}
         if not self._natively(queries, candidates, candidates, 1, False, results):
@@ -141,17 +161,17 @@ class SignCodes:
         self, queries: Tensor, top: int, candidates: int, probes: int, exact: bool, results: Any
     ) -> bool:
         queries = queries if queries.dtype == torch.float32 else queries.float()
-        return _extension.native.search_signs(
-            codes=self._held,
+        return self._search(top, candidates, probes, exact)(
             queries=np.ascontiguousarray(queries.numpy(force=True)),
-            metric=self.metric,
-            top=top,
-            candidates=candidates,
-            probes=probes,
-            exact=exact,
             form=_extension.form(),
             threads=torch.get_num_threads(),
             **results,
+        )
+
+    def _search(self, top: int, candidates: int, probes: int, exact: bool) -> Callable[..., bool]:
+        settings = {"top": top, "candidates": candidates, "probes": probes, "exact": exact}
+        return partial(
+            _extension.native.search_signs, codes=self._held, metric=self.metric, **settings
         )
 
     def _in_torch(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from alsh._ambient import CPU, preparing, undisturbed
 from alsh._checks import check_choice, check_int, check_real
+from alsh._prepared import PREPARED, prepared_for
 from alsh._versioning import stamp_version
 from alsh.graph.copying import copy_model
 from alsh.graph.exporting import is_exporting, leave_graph
@@ -21,7 +23,7 @@ from alsh.nn.geometry import repair_attributes
 from alsh.nn.sampled_linear import SampledLinear
 from alsh.nn.selectors.base import budget
 from alsh.nn.sign_calibration import Calibration, calibrate_signs
-from alsh.nn.sign_outputs import mass_of_the_rest, reason_for_dense
+from alsh.nn.sign_outputs import mass_of_the_rest, plan_call, why_gradients_or_graph
 from alsh.nn.sign_selection import SignSelection, default_bits
 
 
@@ -42,7 +44,7 @@ class LSHLinear(nn.Linear):
     runs dense where that is faster or a gradient is needed, and `why_dense` then says why.
     """
 
-    caches = ("active_share", "why_dense", "_tables")
+    caches = ("active_share", "why_dense", "_tables", *PREPARED)
     method = "tables"
     why_dense: str | None = None  # in the last call
     longest_prompt = 32  # a longer sequence is being scored, which needs every output
@@ -279,16 +281,18 @@ class LSHLinear(nn.Linear):
         return Pairs(pairs.query[kept], pairs.item[kept], len(x))
 
     def _all_outputs(self, input: Tensor) -> Tensor:
-        is_rows = input.dim() == 2 and input.shape[1] == self.in_features
-        x, count, out = input if is_rows else self._rows(input), self.candidates, None
-        if (why := reason_for_dense(self, input, x.shape[0], count)) is None:
-            codes = self.signs.codes(self)
-            out = None if codes is None else codes.outputs(x, self.top, count)
-            why = "an input or a weight is not finite" if out is None else None
-        vars(self).update(why_dense=why, active_share=1.0 if why else count / self.out_features)
-        if out is None:
-            return super().forward(input)
-        return out if input.dim() == 2 else out.view(*input.shape[:-1], self.out_features)
+        """Caches are cold here, where each line of Python costs as much as a thousand neurons."""
+        plan: Any
+        if (plan := why_gradients_or_graph(self, input)) is None:
+            weights: Any = [x for x in self._parameters.values() if x is not None]
+            call = (input.shape, input.dtype, self.keep, self.top, self.longest_prompt)
+            plan = prepared_for(self).get(weights, partial(plan_call, self, input), call)
+        if not isinstance(plan, str) and (out := plan(input)) is not None:
+            vars(self).update(why_dense=None, active_share=self.keep)
+            return out
+        why = plan if isinstance(plan, str) else "an input is not finite"
+        vars(self).update(why_dense=why, active_share=1.0)
+        return super().forward(input)
 
     def _sparse_forward(
         self, input: Tensor, labels: Tensor | None, with_labels: bool = False

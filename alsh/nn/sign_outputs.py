@@ -1,6 +1,7 @@
 """What an output layer with sign codes needs beside its candidates: when to scan, and the rest's loss."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,20 +14,26 @@ from alsh.graph.exporting import is_exporting
 _SAMPLED_NEURONS = 512
 
 
-def reason_for_dense(layer: Any, input: Tensor, inputs: int, candidates: int) -> str | None:
-    """Why this call of an `LSHLinear` should compute every output, if it should."""
+def why_gradients_or_graph(layer: Any, input: Tensor) -> str | None:
+    """Why every output is needed, whatever the call's size."""
     if torch.is_grad_enabled() and any(x.requires_grad for x in (input, *layer.parameters())):
         return "gradients are being recorded; call it under torch.no_grad()"
-    if is_exporting():
-        return "it is being exported"
+    return "it is being exported" if is_exporting() else None
+
+
+def plan_call(layer: Any, input: Tensor) -> Callable[[Tensor], Tensor | None] | str:
+    """What gives an `LSHLinear`'s outputs for inputs like this one, or why it should run dense."""
+    inputs = len(layer._rows(input))
     if _extension.native is None or not input.is_cpu or layer.weight.dtype == torch.float64:
         return "the scan needs the native kernel, a CPU, and float32 or less"
     if input.dim() > 2 and input.shape[-2] > layer.longest_prompt:
         return f"a prompt of more than {layer.longest_prompt} positions is scored exactly"
     shape = (layer.in_features, layer.out_features, layer.signs.bits)
-    if not (inputs and scan_pays(inputs, *shape, candidates)):
+    if not (inputs and scan_pays(inputs, *shape, layer.candidates)):
         return "dense is faster for this size"
-    return None
+    if (codes := layer.signs.codes(layer)) is None:
+        return "a weight is not finite"
+    return codes.outputs_for(input, layer.top, layer.candidates)
 
 
 def scan_pays(inputs: int, features: int, outputs: int, bits: int, candidates: int) -> bool:

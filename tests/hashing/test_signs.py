@@ -103,7 +103,7 @@ def test_threads_change_nothing(queries):
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
-            results.append(codes.outputs(x, 5, 50))
+            results.append(codes.outputs_for(x, 5, 50)(x))
     finally:
         torch.set_num_threads(before)
     torch.testing.assert_close(*results)

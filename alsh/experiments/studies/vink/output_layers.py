@@ -14,6 +14,7 @@ from torch.nn import functional as F
 
 import alsh
 from alsh._checks import check_int, check_real
+from alsh._prepared import Prepared
 from alsh.experiments.benchmark.timing import Seconds, interleaved, threads, timed_once
 from alsh.experiments.errors import UserError
 from alsh.experiments.harness.setup import StudySetup
@@ -172,6 +173,7 @@ def _layer_alone(
 
     def ours(candidates: int) -> Callable[[Tensor], Any]:
         own = twin(layer)
+        vars(own)["_prepared"] = Prepared()  # or the twins would empty each other's
         own.keep = candidates / layer.out_features
         return own
 
@@ -248,13 +250,14 @@ def report(record: Record, out: Output) -> None:
         f"{settings['most_candidates']}, that find the largest output for {settings['agreement']:.2%} of "
         f"{tokens['validation']} validation tokens. For HNSW that number is efSearch. The default row "
         f"has what hash_outputs chooses. Calibration and validation are parts of {texts['calibration']}.",
-        f"Agreement is on the largest output, for {tokens['test']} tokens of {texts['test']}, and "
+        f"A text's column is the agreement in percent, for {tokens['test']} tokens of {texts['test']}, and "
         f"{tokens['other']} of each other text: {', '.join(texts['others'].values())}.",
         "Every peer gets centred rows. OPQ has 10 rounds of fitting. The low-rank control keeps the "
         "leading dimensions of a like fit in int8, in as many bytes as the codes.",
     ]
-    others = {f"agreement, {kind} (%)": f"{kind} (%)" for kind in ("test", *texts["others"])}
-    layers.show({"candidates": "candidates", "speed-up (x)": "speed-up (x)", **others})
+    others = {f"agreement, {kind} (%)": kind for kind in ("test", *texts["others"])}
+    layers.decimals = 2
+    layers.show({"candidates": "tried", "speed-up (x)": "gain (x)", **others})
     whole = Table("output-layers-generate", "Generating text with hash_outputs", ["model"])
     whole.notes = [
         f"Greedy generation of {settings['new_tokens']} tokens from each of {settings['prompts']} "
