@@ -317,10 +317,10 @@ def _draw(results: dict[str, Result], out: Output) -> None:
         gains: Any = [row["speed-up (x)"] for row in rows.values()]
         bars = panel.barh(list(rows), gains, color=[COLOURS[2 if n == _OURS else 7] for n in rows])
         labels = [
-            f"{r['speed-up (x)']:.1f}x, {r['agreement, test (%)']:.1f}%" for r in rows.values()
+            f"{r['speed-up (x)']:.1f}x, {r['agreement, test (%)']:.2f}%" for r in rows.values()
         ]
         panel.bar_label(bars, labels, padding=3, fontsize=8)
-        panel.set(title=model, xlabel="Speed-up over dense (x)", xlim=(0, 1.5 * max(gains)))
+        panel.set(title=model, xlabel="Speed-up over dense (x)", xlim=(0, 1.6 * max(gains)))
         panel.invert_yaxis()
         panel.tick_params(labelleft=panel is axes[0])
     title = "An output layer for one token: speed-up, and how often the largest output is found"
