@@ -1,5 +1,6 @@
 """Language models' output layers: sign codes against dense, int8, int4 and Faiss."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -92,7 +93,8 @@ def _load(name: str) -> tuple[Any, Any]:
     has_encoder = AutoConfig.from_pretrained(name, **safely).is_encoder_decoder
     kind: Any = AutoModelForSeq2SeqLM if has_encoder else AutoModelForCausalLM
     model = kind.from_pretrained(name, dtype=torch.float32, use_safetensors=True, **safely)
-    return model.eval(), AutoTokenizer.from_pretrained(name, **safely)
+    # As loaded, the weights lie unaligned in a mapped file, which slows dense products down.
+    return copy.deepcopy(model).eval(), AutoTokenizer.from_pretrained(name, **safely)
 
 
 def _batches(model: Any, tokenizer: Any, text: str, tokens: int) -> list[dict[str, Tensor]]:
