@@ -124,8 +124,10 @@ class Structured(Projection):
 
     def _fused(self) -> RowMap | None:
         chain: Any = self._modules["chain"]
-        tensors = [x for block in chain._modules.values() for x in block._buffers.values()]
-        if any(x.requires_grad for x in tensors):
+        links = chain._modules.values()
+        tensors = [x for block in links for x in block._buffers.values()]
+        learns = any(block._parameters or block._modules for block in links)
+        if learns or any(x.requires_grad for x in tensors):
             return None
         make = partial(fuse, chain, self.n, self.in_features, self.out_features)
         return prepared_for(self).get(tensors, make)

@@ -105,7 +105,7 @@ class RepresenterSketch(nn.Module):
 
     def _kernel(self) -> RowMap | None:
         own: Any = self._buffers
-        if own["counters"].requires_grad or own["projection"].requires_grad:
+        if len(own) < 2 or any(x.requires_grad for x in own.values()):  # one is being learned
             return None
         family: Any = self._modules["family"]
         tensors = [*own.values(), *family._buffers.values(), *family.projection._buffers.values()]

@@ -24,6 +24,7 @@ _K, _ROUNDS, _ALONE, _RECALL = 10, 5, 10, 95
 _OURS, _GRAPH = "sign codes", "Faiss HNSW"
 _LOOKS = [_OURS, _GRAPH, "Faiss IVF fast scan", "Faiss IVF", "hash tables", "brute force"]
 _MOST_FOR_EXACT = 100_000  # vectors; beyond them a second exact search would only cost time
+Searches = dict[str, "Search"]  # by method|setting
 
 
 class Settings(TypedDict):
@@ -85,9 +86,7 @@ def measure(setup: StudySetup) -> Record:
     return {"settings": used, "points": points}
 
 
-def _compare(
-    data: str, vectors: Tensor, queries: Tensor, searches: dict[str, Search]
-) -> list[Point]:
+def _compare(data: str, vectors: Tensor, queries: Tensor, searches: Searches) -> list[Point]:
     batches = queries.split(len(queries) // _ROUNDS)[:_ROUNDS]
     found: dict[str, list[Any]] = {name: [] for name in searches}
 
@@ -151,7 +150,7 @@ def _ours(
             yield f"hash tables|{bits} bits, {probes} probes", Search(run, index.nbytes, seconds)
 
 
-def _faiss(vectors: Tensor) -> dict[str, Search]:
+def _faiss(vectors: Tensor) -> Searches:
     faiss: Any = import_module("faiss")  # its type stubs lack much of it
 
     def build(recipe: str) -> Any:
