@@ -7,12 +7,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from alsh._ambient import CPU, preparing
 from alsh.hashing.buckets import fit_centroids, nearest_centroids
 from alsh.hashing.sign_maps import LEADING, SignMaps, fit_maps, sample_of, whole_bits
-from alsh.hashing.signs import BLOCK, Found, SignCodes, empty_blocks, pack_query_map, put_records
+from alsh.hashing.signs import (
+    BLOCK,
+    Found,
+    SignCodes,
+    empty_blocks,
+    for_metric,
+    pack_query_map,
+    put_records,
+)
 
 FEWEST_FOR_BUCKETS = 16384
 _TRIAL_QUERIES, _TRIAL_NEIGHBOURS = 128, 100
@@ -184,7 +191,9 @@ class SignSearch:
 
     def __init__(self, features: int, metric: str, queries: Tensor | None, seed: int) -> None:
         self.metric, self.seed = metric, seed
-        self.queries = None if queries is None else self._unit(sample_of(queries, 4096)).clone()
+        self.queries = (
+            None if queries is None else for_metric(sample_of(queries, 4096), metric).clone()
+        )
         self.vectors = torch.zeros(0, features, dtype=torch.float32)
         self._index: SignIndex | None = None
 
@@ -193,7 +202,7 @@ class SignSearch:
         return self._ready().nbytes if len(self.vectors) else 0
 
     def add(self, vectors: Tensor) -> None:
-        self.vectors = torch.cat([self.vectors, self._unit(vectors)])
+        self.vectors = torch.cat([self.vectors, for_metric(vectors, self.metric)])
 
     def keep(self, kept: Tensor) -> None:
         self.vectors = self.vectors[kept]
@@ -217,9 +226,6 @@ class SignSearch:
         if state["index"] is not None:
             self._index = SignIndex(**state["index"])
             self.vectors = self._index.vectors
-
-    def _unit(self, vectors: Tensor) -> Tensor:
-        return F.normalize(vectors, eps=1e-30) if self.metric == "cosine" else vectors
 
     def _ready(self) -> SignIndex:
         index = self._index

@@ -26,6 +26,11 @@ class Found(NamedTuple):
     compared: Tensor  # how many candidates each query had
 
 
+def for_metric(vectors: Tensor, metric: str) -> Tensor:
+    """Cosines are inner products of unit vectors."""
+    return F.normalize(vectors, eps=1e-30) if metric == "cosine" else vectors
+
+
 def empty_blocks(count: int, bits: int, device: torch.device) -> Tensor:
     blocks = torch.zeros(count, (bits // 8 + _TAIL) * BLOCK, dtype=torch.uint8, device=device)
     blocks.view(torch.float32)[:, -BLOCK:] = -torch.inf
@@ -177,27 +182,17 @@ class SignCodes:
     def _in_torch(
         self, queries: Tensor, top: int, candidates: int, probes: int, exact: bool
     ) -> Found:
-        if self.is_native and len(queries):  # only the exact scores are beyond the kernel
-            rough = self.search(queries, candidates, candidates, probes, exact=False)
-            if rough is None:
-                raise ValueError("the queries are too large for float32")
-            rows, scores, _ = rough
-        else:
-            scores, slots = self._estimates(self._unit(queries), candidates, probes).topk(
-                candidates
-            )
-            rows = slots if self.members is None else self.members[slots].long()
-            rows = rows.masked_fill(scores == -torch.inf, -1)
-        scores = self._exact(self._unit(queries), rows.clamp(min=0)) if exact else scores
+        queries = for_metric(queries, self.metric)
+        scores, slots = self._estimates(queries, candidates, probes).topk(candidates)
+        rows = slots if self.members is None else self.members[slots].long()
+        rows = rows.masked_fill(scores == -torch.inf, -1)
+        scores = self._exact(queries, rows.clamp(min=0)) if exact else scores
         missing = (0, max(0, top - candidates))
         scores = F.pad(scores.masked_fill(rows < 0, -torch.inf), missing, value=-torch.inf)
         scores, places = scores.topk(top)
         best = F.pad(rows, missing, value=-1).gather(1, places)
         scores = scores.abs().sqrt() if self.metric == "l2" else scores
         return Found(best, scores.masked_fill(best < 0, torch.nan), (rows >= 0).sum(1))
-
-    def _unit(self, queries: Tensor) -> Tensor:
-        return F.normalize(queries, eps=1e-30) if self.metric == "cosine" else queries
 
     def _estimates(self, queries: Tensor, candidates: int, probes: int) -> Tensor:
         """For each slot; minus infinity in the buckets that are not probed."""

@@ -12,6 +12,13 @@ _SAMPLES = 256
 _ROWS_AT_ONCE = 8192
 
 
+def push_recent(recent: Tensor, queries: Tensor) -> None:
+    """Puts an even spread of the finite queries first in `recent`, whose oldest rows drop out."""
+    spread = queries[:: max(1, len(queries) // len(recent))]
+    finite = spread[spread.isfinite().all(1)]
+    recent.copy_(torch.cat([finite.to(recent), recent])[: len(recent)])
+
+
 @own_layer
 class Subspace(nn.Module):
     """Maps queries and items to `rank` dimensions, and keeps as much of their inner products as it can.
@@ -37,9 +44,7 @@ class Subspace(nn.Module):
 
     @torch.no_grad()
     def remember(self, queries: Tensor) -> None:
-        spread = queries[:: max(1, len(queries) // _SAMPLES)]
-        finite = spread[spread.isfinite().all(1)]
-        self.recent.copy_(torch.cat([finite.to(self.recent), self.recent])[:_SAMPLES])
+        push_recent(self.recent, queries)
 
     @torch.no_grad()
     def fit(self, items: Tensor) -> Tensor:

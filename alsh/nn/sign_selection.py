@@ -16,6 +16,7 @@ from alsh.hashing import signs
 from alsh.hashing.blocks import gaussian
 from alsh.hashing.sign_maps import LEADING, SignMaps, fit_maps, sample_of, whole_bits
 from alsh.hashing.signs import SignCodes
+from alsh.hashing.subspace import push_recent
 from alsh.hashing.tables import Pairs
 
 _RECENT, _ROWS_AT_ONCE, _CHECKSUMS = 1024, 4096, 64
@@ -66,9 +67,7 @@ class SignSelection(nn.Module):
     @torch.no_grad()
     def remember(self, x: Tensor) -> None:
         if self.recent is not None:
-            spread = x[:: max(1, len(x) // _RECENT)]
-            finite = spread[spread.isfinite().all(1)]
-            self.recent.copy_(torch.cat([finite.to(self.recent), self.recent])[:_RECENT])
+            push_recent(self.recent, x)
 
     def rehash(self, layer: nn.Linear, inputs: Tensor | None = None) -> None:
         """Fit the maps to `inputs`, or else to the recent ones if any are kept, and encode all."""
