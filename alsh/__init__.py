@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from alsh.nn.linear import LSHLinear
     from alsh.nn.structured import HashingLayer, StructuredLinear
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ALSHConv2d",
     "HashingLayer",
