@@ -23,6 +23,7 @@ from alsh.graph.copying import unwrapped
 from alsh.graph.loaders import Batches
 from alsh.inference.optimized import Optimized
 from alsh.inference.stand_in import description_of
+from alsh.inference.static.kernels import EXACT, precision_of
 from alsh.nn.selectors import Patch
 
 _EXACT_BATCHES = 8  # `optimize` has compared the exact model already
@@ -38,6 +39,7 @@ def accelerate(
     metric: Metric | str | None = None,
     groups: Groups | None = None,
     hashing: bool = True,
+    integers: bool = True,
     progress: bool = True,
     seed: int = 0,
 ) -> Optimized:
@@ -45,7 +47,8 @@ def accelerate(
 
     `batches` holds unlabelled images, or (images, labels) pairs: a few hundred or more. Each layer
     runs exactly, with a fixed set of filters and its readers repaired, or with hash tables for each
-    patch. The choice follows measured times at batch 1 on `torch.get_num_threads()` threads.
+    patch. With `integers`, it may also multiply in 8 or 16 bits. The choice follows measured times
+    at batch 1 on `torch.get_num_threads()` threads.
 
     Most images are held out, and must show at 90% confidence that the result gives the original's
     top class for at least the share `agreement`. Otherwise the exact model is returned. For other
@@ -57,7 +60,7 @@ def accelerate(
     """
     check_real("agreement", agreement, 0, 1, "(]")
     with preparing(CPU):
-        search = prepare(model, batches, metric, hashing, progress, seed, groups)
+        search = prepare(model, batches, metric, hashing, progress, seed, groups, integers)
         return finish(search, unwrapped(model), agreement)
 
 
@@ -69,6 +72,7 @@ def prepare(
     progress: bool,
     seed: int,
     groups: Groups | None = None,
+    integers: bool = False,
 ) -> Search:
     """Checks the arguments, splits the images and optimizes the exact model."""
     check_int("seed", seed, 0)
@@ -91,7 +95,7 @@ def prepare(
             stacklevel=3,
         )
     say = _progress_lines() if progress else lambda _: None
-    return Search(dense, split, judge, say, hashing, given)
+    return Search(dense, split, judge, say, hashing, given, integers)
 
 
 def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
@@ -145,7 +149,8 @@ def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
         distinct=search.distinct,
     )
     source, changed = (found.source, list(found.plan.selectors)) if found else (search.dense, [])
-    fast.origin = Origin(source, changed, tuple(search.singles[0].shape))
+    shape = tuple(search.singles[0].shape)
+    fast.origin = Origin(source, changed, shape, found.roundings if found else None)
     search.say(
         note or f"done: {seconds['original'] / seconds['fast']:.2f}x faster than the original"
     )
@@ -181,11 +186,13 @@ def _layer_choices(search: Search, found: Candidate | None) -> list[LayerChoice]
     for name, row in rows.items():
         selector = found.plan.selectors.get(name) if found else None
         hashed = isinstance(selector, Patch)
-        choice = "hashed" if hashed else "exact" if selector is None else "fixed"
+        rounding = found.roundings.get(name) if found else None
+        choice = "hashed" if hashed else "fixed" if selector is not None else "rounded" if rounding else "exact"
+        precision = precision_of(rounding.kernel) if rounding else EXACT
         pairs = selector.keep if isinstance(selector, Patch) else 1.0
         seconds = (exact.get(name, row).seconds, row.seconds)
         choices.append(
-            LayerChoice(name, choice, row.filters, round(row.kept), pairs, row.kernel, *seconds)
+            LayerChoice(name, choice, row.filters, round(row.kept), pairs, row.kernel, *seconds, precision)
         )
     return choices
 

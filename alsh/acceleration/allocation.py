@@ -1,13 +1,15 @@
 """Orders the possible changes by the time that each saves for the divergence that it adds."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from alsh.acceleration.costs import Hashing
+from alsh.acceleration.precision import Narrowed
 from alsh.acceleration.sensitivity import Level
 from alsh.inference.recording import LayerSummary
 from alsh.inference.static.kernels import SKIPS_ZEROS
+from alsh.inference.static.roundings import Rounding
 from alsh.nn.selectors import Fixed, Patch, Selector
 
 
@@ -20,23 +22,24 @@ class Hashed(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """What one layer becomes: how many filters it keeps, and any hashing on top of that."""
+    """What one layer becomes: how many filters it keeps, and any hashing or integers on top."""
 
     level: Level
-    hashed: Hashed | None = None
+    way: Hashed | Narrowed | None = None
 
     @property
     def divergence(self) -> float:
-        return self.level.divergence + (self.hashed.divergence if self.hashed else 0)
+        return self.level.divergence + (self.way.divergence if self.way else 0)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A selector for each changed layer, with the whole model's divergence and time."""
+    """Selectors and roundings for the changed layers, with the whole model's divergence and time."""
 
     selectors: dict[str, Selector]
     divergence: float  # both are estimates
     seconds: float
+    roundings: dict[str, Rounding] = field(default_factory=dict)  # as fitted before any pruning
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,12 @@ class Options:
     levels: Mapping[str, list[Level]]  # of each layer that can change, from all filters down
     hashed: Mapping[str, list[Hashed]]
     feeds: Mapping[str, Mapping[str, float]]  # by reader: each source's share of its channels
+    narrowed: Mapping[str, list[Narrowed]] = field(default_factory=dict)
 
     def plans(self) -> list[Plan]:
         """From the exact model on, each faster and less faithful than the one before."""
-        choices = {name: Choice(levels[0]) for name, levels in self.levels.items()}
+        choices = {name: Choice(Level(self.times[name].filters, 0, 1)) for name in self.narrowed}
+        choices |= {name: Choice(levels[0]) for name, levels in self.levels.items()}
         plans = [self._plan(choices)]
         while moves := list(self._moves(choices)):
             _, name, choice = max(moves, key=lambda move: move[0])
@@ -64,42 +69,38 @@ class Options:
     def _moves(self, choices: dict[str, Choice]) -> Iterator[tuple[float, str, Choice]]:
         for name, now in choices.items():
             touched = [name, *(reader for reader, fed in self.feeds.items() if name in fed)]
-            before = sum(self._seconds(layer, choices) for layer in touched)
-            options = [now._replace(level=level) for level in self.levels[name]]
-            options += [now._replace(hashed=hashed) for hashed in self.hashed.get(name, [])]
-            for new in options:
-                saved = before - sum(self._seconds(n, choices | {name: new}) for n in touched)
-                if saved > 0:
+            before, trial = sum(self._seconds(layer, choices) for layer in touched), dict(choices)
+            ways: list[Any] = [*self.hashed.get(name, []), *self.narrowed.get(name, [])]
+            options = [Choice(level, now.way) for level in self.levels.get(name, [])]
+            for new in options + [Choice(now.level, way) for way in ways]:
+                trial[name] = new
+                if (saved := before - sum(self._seconds(layer, trial) for layer in touched)) > 0:
                     yield saved / max(new.divergence - now.divergence, 1e-12), name, new
 
     def _seconds(self, name: str, choices: Mapping[str, Choice]) -> float:
         if (row := self.times.get(name)) is None:
             return 0
+        own, way = choices.get(name, (None, None))
+        skips_zeros = row.kernel.startswith(SKIPS_ZEROS) and not isinstance(way, Narrowed)
         inputs = 1.0
         for source, share in self.feeds.get(name, {}).items():
             level = choices[source].level
             left = level.filters / self.levels[source][0].filters
-            inputs -= share * (
-                1 - (level.nonzero_share if row.kernel.startswith(SKIPS_ZEROS) else left)
-            )
-        if name not in choices:
-            return row.seconds * inputs
-        level, hashed = choices[name]
-        return (
-            row.seconds
-            * inputs
-            * level.filters
-            / row.filters
-            * (hashed.time_share if hashed else 1)
-        )
+            inputs -= share * (1 - (level.nonzero_share if skips_zeros else left))
+        filters = own.filters / row.filters if own else 1
+        return row.seconds * inputs * filters * (way.time_share if way else 1)
 
     def _plan(self, choices: Mapping[str, Choice]) -> Plan:
         selectors: dict[str, Selector] = {}
-        for name, (level, hashed) in choices.items():
-            share = level.filters / self.levels[name][0].filters
-            if hashed:
-                selectors[name] = Patch(fixed=share, **hashed.hashing._asdict())
+        roundings = {}
+        for name, (level, way) in choices.items():
+            share = level.filters / self.times[name].filters
+            if isinstance(way, Hashed):
+                selectors[name] = Patch(fixed=share, **way.hashing._asdict())
             elif share < 1:
                 selectors[name] = Fixed(keep=share)
+            if isinstance(way, Narrowed):
+                roundings[name] = way.rounding
         divergence = sum(choice.divergence for choice in choices.values())
-        return Plan(selectors, divergence, sum(self._seconds(name, choices) for name in self.times))
+        seconds = sum(self._seconds(name, choices) for name in self.times)
+        return Plan(selectors, divergence, seconds, roundings)

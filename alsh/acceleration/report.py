@@ -9,13 +9,14 @@ class LayerChoice:
     """One row of the report: what became of a layer, and its time before and after."""
 
     name: str
-    choice: str  # "exact", "fixed" or "hashed"
+    choice: str  # "exact"; "rounded", with every filter; "fixed"; or "hashed"
     filters: int
     kept: int
     pairs: float  # the share of the kept filters' patches that run
     kernel: str
     exact_seconds: float
     seconds: float
+    precision: str = "float32"  # of its products; or "int16" or "int8"
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,10 @@ class Report:
 
     def __str__(self) -> str:
         width = max([5, *(len(layer.name) for layer in self.layers)])
-        lines = [f"{'layer':{width}}  choice    filters  pairs  exact ms      ms  kernel"]
+        lines = [f"{'layer':{width}}  choice   precision    filters  pairs  exact ms      ms  kernel"]
         lines += [
-            f"{row.name:{width}}  {row.choice:6}  {f'{row.kept}/{row.filters}':>9}  {row.pairs:5.0%}  "
+            f"{row.name:{width}}  {row.choice:7}  {row.precision:9}  "
+            f"{f'{row.kept}/{row.filters}':>9}  {row.pairs:5.0%}  "
             f"{1e3 * row.exact_seconds:8.3f}  {1e3 * row.seconds:6.3f}  {row.kernel}".rstrip()
             for row in self.layers
         ]

@@ -22,21 +22,24 @@ from alsh._ambient import CPU, preparing
 from alsh._checks import some_of
 from alsh._threads import one_thread
 from alsh._versioning import load_versioned, save_versioned
-from alsh.acceleration import saved_outputs
+from alsh.acceleration import saved_outputs, saved_roundings
 from alsh.acceleration.architecture import blank_copy, folded_copy
 from alsh.acceleration.probes import answer_of, dtype_named, from_plain, made_up, to_plain
 from alsh.acceleration.report import LayerChoice, Report
 from alsh.conversion.convert import replace_layers
 from alsh.graph.calls import Call
 from alsh.graph.checking import first_line
-from alsh.graph.copying import unwrapped
+from alsh.graph.copying import copy_model, unwrapped
+from alsh.inference.kernel_choices import integer_layers
 from alsh.inference.optimize import optimize
 from alsh.inference.optimized import Optimized
 from alsh.inference.stand_in import Borrowed, weights_of
+from alsh.inference.static.integer_forms import PORTABLE, integer_form
+from alsh.inference.static.roundings import Rounding
 from alsh.nn.conv import why_unsupported
 from alsh.nn.selectors import make_selector
 
-_KIND, _VERSION = "accelerated model", 2
+_KIND, _VERSION = "accelerated model", 3
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.05  # shares of the output's norm
 
 Tensors = dict[str, Tensor]
@@ -49,6 +52,7 @@ class Origin:
     model: nn.Module
     changed: list[str]  # the layers that `accelerate` converted
     input_shape: tuple[int, ...]
+    roundings: dict[str, Rounding] | None = None  # of the layers that got integer kernels
 
 
 def save(fast: nn.Module, path: str | PathLike[str]) -> None:
@@ -72,9 +76,20 @@ def save(fast: nn.Module, path: str | PathLike[str]) -> None:
 
 def _describe(fast: Optimized) -> tuple[dict[str, Any], Tensors]:
     source = _source_of(fast)
-    tensors = {f"model.{key}": value.cpu() for key, value in source.state.items()}
+    state = source.state
+    answering: nn.Module = fast
+    roundings: saved_roundings.Facts = {}
+    tensors: Tensors = {}
     with preparing(CPU):
-        probe, tensors["answer"] = _probe(fast, source.example)
+        if (origin := fast.origin) is not None and origin.roundings:
+            # `load` asks the model in floats, which it fills with what the bytes stand for.
+            roundings, tensors = saved_roundings.describe(fast, origin.model, origin.roundings)
+            stood_for = saved_roundings.float_weights(roundings, tensors)
+            state = {key: value for key, value in state.items() if key not in stood_for}
+            answering = copy_model(origin.model)
+            answering.load_state_dict(answering.state_dict() | stood_for)
+        tensors |= {f"model.{key}": value.cpu() for key, value in state.items()}
+        probe, tensors["answer"] = _probe(answering, fast.device, source.example)
     facts = {
         "selectors": source.selectors,
         "folded": fast.origin is not None,
@@ -84,6 +99,7 @@ def _describe(fast: Optimized) -> tuple[dict[str, Any], Tensors]:
         "backend": "auto" if source.backend == "native" else source.backend,
         "skip_zeros": source.skip_zeros,
         "kernels": fast.kernels,
+        "roundings": roundings,
         "report": fast.report and asdict(fast.report),
     }
     return facts, tensors
@@ -93,8 +109,8 @@ def load(path: str | PathLike[str], model: nn.Module) -> Any:
     """`model` gives the architecture, and is not changed. It may be on `meta`, compiled or wrapped.
 
     With the instruction set that saved it, the outputs repeat bit for bit. With another, the
-    kernels are chosen again. The report stays that of the first machine. Loading uses one thread,
-    so that it starts no pool.
+    float kernels are chosen again, and the integer layers stay. The report stays that of the first
+    machine. Loading uses one thread, so that it starts no pool.
     """
     with one_thread(), preparing(CPU):
         facts, tensors = _read(Path(path))
@@ -105,11 +121,16 @@ def load(path: str | PathLike[str], model: nn.Module) -> Any:
         with _made_from(path, blank):
             source = _filled(blank, probe, facts, tensors)
         fast = _optimized(source, probe, facts)
+        roundings = saved_roundings.read(facts["roundings"], tensors)
+        if _runs_integers(facts):
+            with _made_from(path, blank):
+                saved_roundings.restore(fast, source, roundings)
     if report := facts["report"]:
         layers = [LayerChoice(**row) for row in report["layers"]]
         fast.report = Report(**report | {"layers": layers})
     if facts["folded"]:
-        fast.origin = Origin(source, list(facts["selectors"]), tuple(probe.tensors()[0].shape))
+        shape = tuple(probe.tensors()[0].shape)
+        fast.origin = Origin(source, list(facts["selectors"]), shape, roundings)
     return fast
 
 
@@ -140,14 +161,14 @@ def _source_of(fast: Optimized) -> Borrowed:
     return fast.borrowed
 
 
-def _probe(fast: Optimized, outline: Call) -> tuple[Call, Tensor]:
+def _probe(model: nn.Module, device: torch.device, outline: Call) -> tuple[Call, Tensor]:
     """A batch of one keeps the file small, where the model takes that."""
     single = made_up(outline.map(lambda x: x[:1] if x.dim() == 4 else x))
     try:
-        return single, answer_of(fast, single.map(lambda x: x.to(fast.device)))
+        return single, answer_of(model, single.map(lambda x: x.to(device)))
     except (RuntimeError, ValueError, IndexError, AssertionError):
         whole = made_up(outline)
-        return whole, answer_of(fast, whole.map(lambda x: x.to(fast.device)))
+        return whole, answer_of(model, whole.map(lambda x: x.to(device)))
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Tensors]:
@@ -156,7 +177,7 @@ def _read(path: Path) -> tuple[dict[str, Any], Tensors]:
     is_whole = isinstance(text, str) and isinstance(tensors, dict)
     if not is_whole or content.get("digest") != _digest(content["facts"], content["tensors"]):
         raise ValueError(f"{path} is damaged: its content does not match its checksum")
-    facts = json.loads(content["facts"])
+    facts = {"roundings": {}} | json.loads(content["facts"])
     if content["format_version"] == 1:  # only from `accelerate`, and with a state dict's keys
         images = {"tuple": [{"tensor": "probe", "dtype": "float32"}]}
         facts |= {"folded": True, "dtype": "float32", "backend": "auto", "skip_zeros": True}
@@ -170,6 +191,7 @@ def _filled(model: nn.Module, probe: Call, facts: dict[str, Any], tensors: Tenso
         for k, v in tensors.items()
         if k.startswith("model.")
     }
+    state |= saved_roundings.float_weights(facts["roundings"], tensors)
     selectors = {_plain_name(name): own for name, own in facts["selectors"].items()}
     if "module" not in model._modules and all(key.startswith("module.") for key in state):
         state, selectors = _without_wrapper(state), _without_wrapper(selectors)
@@ -218,13 +240,21 @@ def _without_wrapper(named: dict[str, Any]) -> dict[str, Any]:
 
 def _optimized(model: nn.Module, probe: Call, facts: dict[str, Any]) -> Optimized:
     build = partial(optimize, model, probe, facts["backend"], skip_zeros=facts["skip_zeros"])
+    pins = facts["kernels"] | dict.fromkeys(integer_layers(facts["kernels"]), "direct")  # until `restore`
     try:
-        return build(kernels=facts["kernels"] if facts["form"] == _form() else None)
+        return build(kernels=pins if facts["form"] == _form() else None)
     except ValueError as error:  # such as oneDNN's kernel, in a PyTorch without it
         if not str(error).startswith("kernels"):
             raise
         warnings.warn(f"choosing the kernels again, because of the saved {error}", stacklevel=3)
         return build()
+
+
+def _runs_integers(facts: dict[str, Any]) -> bool:
+    """The portable integer sums are slower than floats, so they only serve to repeat a result."""
+    if not facts["roundings"] or not _extension.native:
+        return False
+    return integer_form() != PORTABLE or (facts["form"] == _form() and bool(integer_layers(facts["kernels"])))
 
 
 def _form() -> str:

@@ -1,11 +1,12 @@
 """Builds and tries the plans: tuning images choose one, and held-out images must confirm it."""
 
+import copy
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -13,15 +14,18 @@ from alsh.acceleration.agreement import Judge
 from alsh.acceleration.allocation import Hashed, Options, Plan
 from alsh.acceleration.bounds import allowed_loss
 from alsh.acceleration.costs import hashed_times, layer_times
-from alsh.acceleration.sensitivity import filter_counts, measure_levels
+from alsh.acceleration.precision import Narrowed, divergences, integer_times, round_layers
+from alsh.acceleration.sensitivity import Level, filter_counts, measure_levels
 from alsh.acceleration.splitting import Split, count
 from alsh.conversion.convert import replace_layers
 from alsh.conversion.repair import Fitting
 from alsh.graph.calls import Call
 from alsh.graph.copying import copy_model
 from alsh.graph.tracing import is_plain
+from alsh.inference.integers import fitting_kernel, native_layers, use_roundings
 from alsh.inference.optimize import optimize
 from alsh.inference.optimized import Optimized
+from alsh.inference.static.roundings import Rounding
 from alsh.nn.selectors import Patch, Selector
 
 _STEPS_BACK = (1, 0.45, 0.15)  # shares of the tuned plan's divergence, for each look
@@ -31,8 +35,16 @@ _TUNING_BUILDS = 3  # and a few more while none has passed
 _LEAST_SAVING = 0.03  # of the model's time, for a plan
 _LEAST_HASHED_SAVING = 0.01
 _MOST_HASHED = 4
-_SENSITIVITY_PIXELS = 128 * 224 * 224
+_SENSITIVITY_PIXELS, _ROUNDING_PIXELS = 128 * 224 * 224, 64 * 224 * 224
 _LOSS_PER_ROOT = 0.35  # a first guess at the disagreement, over the root of the divergence
+
+
+class Built(NamedTuple):
+    """A pruned model, its fast form, and the roundings that this has."""
+
+    source: nn.Module
+    fast: Optimized
+    roundings: dict[str, Rounding]
 
 
 @dataclass
@@ -44,6 +56,7 @@ class Candidate:
     fast: Optimized
     agreement: float = 0
     bound: float = 0
+    roundings: dict[str, Rounding] = field(default_factory=dict)  # as they are in `fast`
 
 
 class Search:
@@ -57,6 +70,7 @@ class Search:
         say: Callable[[str], None],
         hashing: bool,
         given: int | None = None,
+        integers: bool = False,
     ) -> None:
         """`given` counts the user's images with their copies."""
         self.distinct = sum(map(count, split))
@@ -68,6 +82,7 @@ class Search:
             say,
             hashing,
         )
+        self.integers = integers
         self.singles = [x for batch in split.fitting[:4] for x in batch.split(1)][:4]
         say("choosing exact kernels")
         self.exact = optimize(dense, self.singles[0])
@@ -95,28 +110,57 @@ class Search:
 
     @cached_property
     def plans(self) -> list[Plan]:
-        if not (names := self.changeable):
+        narrowed = self.narrowed if self.integers else {}
+        if not self.levels and not narrowed:
             return []
-        self.say(f"measuring how much the output depends on {len(names)} layers")
-        trials = self._faster_hashings(names) if self.hashing else []
-        self.fitting.observe(names, weighed={name for name, _ in trials})
-        batches = [*self.split.tuning, *self.split.fitting]
-        batches = batches[: max(1, _SENSITIVITY_PIXELS // batches[0][:, 0].numel())]
-        levels = measure_levels(self.fitting, names, batches, self.judge)
-        hashed = defaultdict(list)
-        for name, trial in trials:
-            self.say(f"trying hash tables on {name}, with {trial.hashing._asdict()}")
-            fast = self.build({name: Patch(**trial.hashing._asdict())})[1]
-            divergence = self.judge.divergence(run(fast, self.split.tuning), self.wanted.tuning)
-            hashed[name].append(trial._replace(divergence=divergence))
-        plans = Options(self.times, levels, hashed, self._feeds(names)).plans()
+        hashed = self._hashed(narrowed) if self.hashing and self.levels else {}
+        plans = Options(self.times, self.levels, hashed, self._feeds(), narrowed).plans()
         return [plan for plan in plans if plan.seconds <= (1 - _LEAST_SAVING) * plans[0].seconds]
+
+    @cached_property
+    def levels(self) -> dict[str, list[Level]]:
+        """For each layer that can change, its smaller sets of filters."""
+        if not (names := self.changeable):
+            return {}
+        self.say(f"measuring how much the output depends on {len(names)} layers")
+        self.fitting.observe(names, weighed=())
+        return measure_levels(self.fitting, names, self._some(_SENSITIVITY_PIXELS), self.judge)
+
+    @cached_property
+    def narrowed(self) -> dict[str, list[Narrowed]]:
+        """For each layer, the integer kernels that would save time."""
+        self.say("timing integer kernels")
+        if not (shares := integer_times(self.exact, self.dense, self.singles[0])):
+            return {}
+        self.say(f"rounding {len({name for name, _ in shares})} layers")
+        roundings = round_layers(self.exact, self.dense, list(shares), self.split.fitting)
+        layers, batches = native_layers(self.exact, self.dense), self._some(_ROUNDING_PIXELS)
+        found = defaultdict(list)
+        for key, added in divergences(self.dense, layers, roundings, batches, self.judge).items():
+            if math.isfinite(added) and key[0] in self.times:
+                found[key[0]].append(Narrowed(roundings[key], shares[key], added))
+        return dict(found)
 
     def build(self, selectors: dict[str, Selector]) -> tuple[nn.Module, Optimized]:
         model = copy_model(self.dense)
         replace_layers(model, selectors, 0)
         self.fitting.apply(model, list(selectors), repair=True)
         return model, optimize(model, self.singles[0])
+
+    def built(self, selectors: dict[str, Selector], roundings: Mapping[str, Rounding]) -> Built:
+        """With integer kernels too. Layers that the pruning changes are rounded again."""
+        if not selectors:
+            model, fast, own = self.dense, copy.deepcopy(self.exact), dict(roundings)
+        else:
+            model, fast = self.build(selectors)
+            changed, layers = {*selectors, *self.fitting.readers(selectors)}, native_layers(fast, model)
+            own = {name: r for name, r in roundings.items() if name in layers.keys() - changed}
+            again = [(name, r.kernel) for name, r in roundings.items() if name in changed]
+            again = [(n, fitting_kernel(k, layers[n].op)) for n, k in again if n in layers]
+            refitted = round_layers(fast, model, again, self.split.fitting)
+            own |= {name: rounding for (name, _), rounding in refitted.items()}
+        use_roundings(fast, model, own)
+        return Built(model, fast, own)
 
     def confirmed(self, agreement: float) -> Candidate | None:
         """The fastest candidate found whose agreement the held-out images show to be enough.
@@ -168,7 +212,13 @@ class Search:
     def _built(self, plan: Plan) -> Candidate:
         share = plan.seconds / sum(row.seconds for row in self.times.values())
         self.say(f"repairing a model that should take {share:.0%} of the exact one's time")
-        return Candidate(plan, *self.build(plan.selectors))
+        source, fast, roundings = self.built(plan.selectors, plan.roundings)
+        return Candidate(plan, source, fast, roundings=roundings)
+
+    def _some(self, pixels: int) -> list[Tensor]:
+        """Batches to estimate divergences on. The layers were not fitted to the first ones."""
+        batches = [*self.split.tuning, *self.split.fitting]
+        return batches[: max(1, pixels // batches[0][:, 0].numel())]
 
     def _within(self, divergence: float) -> Plan | None:
         return next((plan for plan in reversed(self.plans) if plan.divergence <= divergence), None)
@@ -177,18 +227,31 @@ class Search:
         is_source = name in self.fitting.wiring.sources and self.fitting.can_rebuild(name)
         return is_source and bool(filter_counts(self.times[name].filters))
 
-    def _faster_hashings(self, names: list[str]) -> list[tuple[str, Hashed]]:
+    def _hashed(self, narrowed: Mapping[str, list[Narrowed]]) -> dict[str, list[Hashed]]:
+        hashed = defaultdict(list)
+        if trials := self._faster_hashings(narrowed):
+            self.fitting.observe(self.changeable, weighed={name for name, _ in trials})
+        for name, trial in trials:
+            self.say(f"trying hash tables on {name}, with {trial.hashing._asdict()}")
+            fast = self.build({name: Patch(**trial.hashing._asdict())})[1]
+            divergence = self.judge.divergence(run(fast, self.split.tuning), self.wanted.tuning)
+            hashed[name].append(trial._replace(divergence=divergence))
+        return hashed
+
+    def _faster_hashings(self, narrowed: Mapping[str, list[Narrowed]]) -> list[tuple[str, Hashed]]:
+        """Hashing costs far more divergence than integers do, so it must be faster than they are."""
         least = _LEAST_HASHED_SAVING * sum(row.seconds for row in self.times.values())
-        names = [name for name in names if self.times[name].seconds > 3 * least]
+        rival = {n: min((w.time_share for w in narrowed.get(n, [])), default=1) for n in self.levels}
+        names = [name for name in self.levels if rival[name] * self.times[name].seconds > 3 * least]
         shares = hashed_times(self.exact, self.singles[0], names)
-        savings = {key: (1 - share) * self.times[key[0]].seconds for key, share in shares.items()}
+        savings = {(n, h): (rival[n] - own) * self.times[n].seconds for (n, h), own in shares.items()}
         # A higher keep saves less, but costs far less in divergence.
         best = sorted((key for key in savings if savings[key] > least), key=lambda key: key[1].keep)
         return [(n, Hashed(h, shares[n, h], math.inf)) for n, h in best[-_MOST_HASHED:]]
 
-    def _feeds(self, names: list[str]) -> dict[str, dict[str, float]]:
+    def _feeds(self) -> dict[str, dict[str, float]]:
         feeds: dict[str, dict[str, float]] = defaultdict(dict)
-        for name in names:
+        for name in self.levels:
             for reader, channels in self.fitting.wiring.sources[name].channels.items():
                 feeds[reader][name] = len(channels) / len(self.fitting.seen.mean(reader))
         return feeds

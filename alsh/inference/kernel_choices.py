@@ -1,14 +1,16 @@
 """The list of which kernel runs each layer, and its file."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
+from alsh._checks import some_of
 from alsh._files import replacing
-from alsh.inference.static.kernels import Kernel
+from alsh.inference.static.kernels import EXACT, Kernel, precision_of
 
-_KIND, _VERSION = "alsh kernels", 1
+_KIND, _VERSION = "alsh kernels", 2
 
 Pins = Mapping[str, str] | str | PathLike[str]
 
@@ -25,9 +27,15 @@ class KernelChoices(dict[str, str]):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the choices as JSON."""
-        content = {"kind": _KIND, "format_version": _VERSION, "kernels": self}
+        version = _VERSION if integer_layers(self) else 1  # which earlier releases read
+        content = {"kind": _KIND, "format_version": version, "kernels": self}
         with replacing(Path(path)) as file:
             file.write(json.dumps(content, indent=2).encode() + b"\n")
+
+
+def integer_layers(kernels: Mapping[str, str]) -> list[str]:
+    """The layers whose kernels multiply integers."""
+    return [layer for layer, name in kernels.items() if precision_of(Kernel.named(name)) != EXACT]
 
 
 def read_pins(pins: Pins | None) -> dict[str, Kernel]:
@@ -38,7 +46,13 @@ def read_pins(pins: Pins | None) -> dict[str, Kernel]:
         raise TypeError(
             f"kernels must be a model's kernels, or their file, not {type(pins).__name__}"
         )
-    return {layer: Kernel.named(name) for layer, name in (pins or {}).items()}
+    if left_out := integer_layers(pins or {}):
+        warnings.warn(
+            f"optimize is exact, so it chooses float kernels for {some_of(left_out)}. Only "
+            "accelerate gives a layer integers; keep its result with alsh.save.",
+            stacklevel=3,
+        )
+    return {k: Kernel.named(name) for k, name in (pins or {}).items() if k not in left_out}
 
 
 def _load(path: Path) -> dict[str, str]:

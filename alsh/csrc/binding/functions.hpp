@@ -12,6 +12,9 @@ PyObject* py_run(const Arguments&);
 PyObject* py_convolve(const Arguments&);
 PyObject* py_convolve_sparse(const Arguments&);
 PyObject* py_max_pool(const Arguments&);
+// In integer.cpp.
+PyObject* py_integer_forms(PyObject*, PyObject*);
+PyObject* py_integer_sums(const Arguments&);
 // In hashing.cpp.
 PyObject* py_select_calibrated(const Arguments&);
 PyObject* py_count_votes(const Arguments&);
@@ -30,6 +33,13 @@ inline const Form& chosen_form(const Arguments& given) {
     for (auto form = supported_forms(); *form; ++form)
         if (!std::strcmp((*form)->name, name)) return **form;
     throw std::invalid_argument(std::string("this CPU cannot run the form ") + name);
+}
+
+inline const IntegerForm& chosen_integer_form(const Arguments& given) {
+    const char* name = given.text("integer_form");
+    for (auto form = supported_integer_forms(); *form; ++form)
+        if (!std::strcmp((*form)->name, name)) return **form;
+    throw std::invalid_argument(std::string("this CPU cannot run the integer form ") + name);
 }
 
 // Turns what `work` throws into Python's exceptions.

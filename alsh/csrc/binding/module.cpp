@@ -60,6 +60,8 @@ PyMethodDef methods[] = {
     method<py_make_sketch>("make_sketch"),
     method<py_transform_tiles>("transform_tiles"),
     method<py_share_threads>("share_threads"),
+    method<py_integer_sums>("integer_sums"),
+    {"integer_forms", py_integer_forms, METH_NOARGS, nullptr},
     {"forms", py_forms, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},
 };

@@ -7,7 +7,8 @@ namespace {
 
 constexpr double kLargestIndex = INT32_MAX;
 
-bool same_shape(const View& a, const View& b) {
+template <class Value>
+bool same_shape(const ViewOf<Value>& a, const View& b) {
     return a.count == b.count && a.height == b.height && a.width == b.width && a.channels == b.channels;
 }
 
@@ -65,19 +66,24 @@ void keeps_channels(const Step& s) {
     require(s.input.channels == s.output.channels, "output", "must have the input's channels");
 }
 
-void read_direct(const Arguments& given, Step& s) {
+void read_unpadded_window(const Arguments& given, Step& s) {
     const View &x = s.input, &out = s.output;
     const Window& w = s.window = given.window("window");
-    read_panel(given, s);
-    s.groups = given.integer("groups", 1, INT32_MAX);
-    require(x.channels % s.groups == 0 && out.channels % s.groups == 0, "groups", "must divide the channels");
     const Size height = outputs_along(x.height, w.height, w.stride_y, w.dilation_y);
     const Size width = outputs_along(x.width, w.width, w.stride_x, w.dilation_x);
     require(w.pad_top + w.pad_left == 0 && height * width > 0, "window", "must lie within a padded input");
     if (read_pool(given, s)) check_pooling(s.pool, height, width, out, "pool");
     else require(out.height <= height && out.width <= width, "output", "reaches beyond the input");
+}
+
+void read_direct(const Arguments& given, Step& s) {
+    const View &x = s.input, &out = s.output;
+    read_unpadded_window(given, s);
+    read_panel(given, s);
+    s.groups = given.integer("groups", 1, INT32_MAX);
+    require(x.channels % s.groups == 0 && out.channels % s.groups == 0, "groups", "must divide the channels");
     const double filters = s.groups * rounded_up(out.channels / s.groups, s.panel);
-    read_weights(given, s, filters * taps(w) * (x.channels / s.groups), filters);
+    read_weights(given, s, filters * taps(s.window) * (x.channels / s.groups), filters);
 }
 
 void read_sparse(const Arguments& given, Step& s) {
@@ -86,7 +92,7 @@ void read_sparse(const Arguments& given, Step& s) {
     read_weights(given, s, filters * taps(s.window) * rounded_up(s.input.channels, s.block), filters);
 }
 
-void read_winograd(const Arguments& given, Step& s) {
+void read_tiles(const Arguments& given, Step& s) {
     const Window& w = s.window = given.window("window");
     read_panel(given, s);
     s.tile = given.integer("tile", 4, 8);
@@ -94,12 +100,65 @@ void read_winograd(const Arguments& given, Step& s) {
     require(exists, "tile", "is no Winograd tile for this window");
     require(w.height == w.width && w.stride_y * w.stride_x == 1 && w.dilation_y * w.dilation_x == 1, "window",
             "must be square, with stride and dilation 1");
-    const double filters = rounded_up(s.output.channels, s.panel);
-    read_weights(given, s, filters * s.tile * s.tile * s.input.channels, filters);
+    read_activation(given, s);
     const Window& p = s.pool;
     require(!read_pool(given, s) || (w.height % 2 && p.height == 2 && p.width == 2 && p.stride_y == 2 && p.stride_x == 2 &&
                                      p.pad_top + p.pad_left == 0 && s.activation.curve == Curve::clamp),
             "pool", "must be 2x2 and follow a clamp");
+}
+
+void read_winograd(const Arguments& given, Step& s) {
+    read_tiles(given, s);
+    const double filters = rounded_up(s.output.channels, s.panel);
+    read_weights(given, s, filters * s.tile * s.tile * s.input.channels, filters);
+}
+
+void read_byte_scale(const Arguments& given, Step& s) {
+    const Arguments scale = given.group("byte_scale");
+    s.bytes = {floats(scale, "scales", s.output.channels), int(scale.integer("zero", 0, 255))};
+}
+
+// `words` and `scales` are for each filter.
+void read_integers(const Arguments& given, Step& s, Size filters, double words, Size scales) {
+    require(filters * words < 1e13, "weights", "is too large");
+    s.words = given.array<const Word>("weights", {Size(filters * words)}).data;
+    s.scale = floats(given, "scales", filters * scales), s.bias = floats(given, "bias", filters);
+    read_activation(given, s);
+    if (!s.output_bytes.count) return;
+    require(s.activation.curve == Curve::clamp, "activation", "must be a clamp where the step writes bytes");
+    read_byte_scale(given, s);
+}
+
+void read_int8(const Arguments& given, Step& s) {
+    const ByteView& x = s.input_bytes;
+    read_unpadded_window(given, s);
+    const Window& w = s.window;
+    require(x.pixel_stride == x.channels || w.width == 1, "input", "must have no gaps between its pixels");
+    require(!s.pool.height || !s.output_bytes.count, "pool", "writes no bytes");
+    s.span = given.integer("span", 1, kLargestSetting);
+    const Size filters = rounded_up(s.output.channels, kIntegerPanel), run = w.dilation_x == 1 ? w.width : 1;
+    read_integers(given, s, filters, taps(w) / run * divide_up(run * x.channels, sizeof(Word)), 1);
+    s.totals = given.array<const std::int32_t>("totals", {filters}).data;
+}
+
+void read_int16(const Arguments& given, Step& s) {
+    read_tiles(given, s);
+    const Size points = s.tile * s.tile;
+    read_integers(given, s, rounded_up(s.output.channels, s.panel), points * divide_up(s.input.channels, 2), points);
+    s.point_scales = floats(given, "point_scales", points), s.limit = given.integer("limit", 1, INT16_MAX);
+}
+
+void read_round(const Arguments& given, Step& s) {
+    require(same_shape(s.output_bytes, s.input), "output", "must be like the input");
+    read_byte_scale(given, s);
+}
+
+void read_border(const Arguments& given, Step& s) {
+    const ByteView& out = s.output_bytes;
+    require(out.pixel_stride == out.channels, "output", "must have no gaps between its pixels");
+    s.window.pad_top = given.integer("pad_top", 0, out.height - s.input.height);
+    s.window.pad_left = given.integer("pad_left", 0, out.width - s.input.width);
+    s.bytes.zero = given.integer("zero", 0, 255);
 }
 
 void read_patch(const Arguments& given, Step& s) {
@@ -155,12 +214,14 @@ void read_copy(const Arguments& given, Step& s) {
 }
 
 enum class Other { refused, taken };
+enum class Values { floats, bytes, either };
 
 constexpr struct {
     const char* name;
     Kind kind;
     void (*read)(const Arguments&, Step&);
     Other other;
+    Values input = Values::floats, output = Values::floats;
 } kKinds[] = {
     {"direct", Kind::direct, read_direct, Other::taken},
     {"sparse", Kind::sparse, read_sparse, Other::taken},
@@ -173,13 +234,28 @@ constexpr struct {
     {"adaptive_pool", Kind::adaptive_pool, read_adaptive_pool, Other::refused},
     {"map", Kind::map, read_map, Other::taken},
     {"copy", Kind::copy, read_copy, Other::refused},
+    {"int8", Kind::int8, read_int8, Other::taken, Values::bytes, Values::either},
+    {"int16", Kind::int16, read_int16, Other::taken, Values::floats, Values::either},
+    {"round", Kind::round, read_round, Other::refused, Values::floats, Values::bytes},
+    {"border", Kind::border, read_border, Other::refused, Values::bytes, Values::bytes},
 };
+
+// Where there are only bytes, `view` takes their shape.
+void check_values(View& view, const ByteView& bytes, Values allowed, const char* name) {
+    require(allowed != Values::floats || !bytes.count, name, "must be floats for this step");
+    require(allowed != Values::bytes || !view.count, name, "must be bytes for this step");
+    if (!bytes.count) return;
+    if (!view.count) view = {nullptr, bytes.count, bytes.height, bytes.width, bytes.channels, 0, 0, 0, 1};
+    require(same_shape(bytes, view) && bytes.channel_stride == 1, name, "must have its bytes channels-last, in its own shape");
+}
 
 }  // namespace
 
 void read_step(const Arguments& given, Step& s) {
     const auto& record = given.one_of("kind", kKinds);
     s.kind = record.kind;
+    check_values(s.input, s.input_bytes, record.input, "input");
+    check_values(s.output, s.output_bytes, record.output, "output");
     require(s.input.count > 0 && s.input.count == s.output.count, "output", "must hold as many images as the input");
     require(s.kind == Kind::copy || (s.input.channel_stride == 1 && s.output.channel_stride == 1), "input", "must be channels-last");
     if (s.other.count) {

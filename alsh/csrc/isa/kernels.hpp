@@ -13,6 +13,7 @@
 #include "static/sharing.hpp"
 
 #include "static/pool.hpp"
+#include "static/rounding.hpp"
 
 #include "dynamic/direct.hpp"
 #include "dynamic/winograd.hpp"
@@ -26,13 +27,19 @@
 #include "static/winograd.hpp"
 #include "training/transform.hpp"
 
+#include "static/int8.hpp"
+
 void run_step(const Step& step, const Share& share) {
     switch (step.kind) {
         case Kind::direct: return direct_step(step, share);
         case Kind::sparse: return sparse_step<1>(step, share);
         case Kind::paired: return sparse_step<2>(step, share);
         case Kind::patch: return patch_step(step, share);
-        case Kind::winograd: return winograd_step(step, share);
+        case Kind::winograd: return winograd_step<FloatPoints>(step, share);
+        case Kind::int16: return winograd_step<IntegerPoints>(step, share);
+        case Kind::int8: return int8_step(step, share);
+        case Kind::round: return round_step(step, share);
+        case Kind::border: return border_step(step, share);
         case Kind::depthwise: return depthwise_step(step, share);
         case Kind::max_pool: return max_pool_step(step, share);
         case Kind::mean_pool:

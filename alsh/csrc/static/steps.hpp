@@ -3,18 +3,28 @@
 #pragma once
 
 #include "common/types.hpp"
+#include "integer/sums.hpp"
 
 namespace alsh {
 
-// (N, H, W, C) with strides in floats. Only `copy` takes a channel stride other than 1.
-struct View {
-    float* data;
+// (N, H, W, C) with strides in values. Only `copy` takes a channel stride other than 1.
+template <class Value>
+struct ViewOf {
+    Value* data;
     Size count, height, width, channels;
     Size image_stride, row_stride, pixel_stride, channel_stride;
 
-    float* pixel(Size image, Size y, Size x) const {
+    Value* pixel(Size image, Size y, Size x) const {
         return data + image * image_stride + y * row_stride + x * pixel_stride;
     }
+};
+using View = ViewOf<float>;
+using ByteView = ViewOf<std::uint8_t>;
+
+// A value's byte is the value times its channel's scale, plus `zero`, rounded.
+struct ByteScale {
+    const float* scales;
+    int zero;
 };
 
 enum class Curve { clamp, leaky, sigmoid, silu, hardsigmoid, hardswish, gelu };
@@ -24,7 +34,10 @@ struct Activation {
     float low, high;  // of `clamp`; `low` is the slope of `leaky`
 };
 
-enum class Kind { direct, sparse, paired, winograd, patch, depthwise, max_pool, mean_pool, adaptive_pool, map, copy };
+enum class Kind {
+    direct, sparse, paired, winograd, patch, depthwise, int8, int16,
+    max_pool, mean_pool, adaptive_pool, map, copy, round, border
+};
 
 constexpr Size kPatchPanel = 64;
 
@@ -42,13 +55,24 @@ struct Tables {
 //   winograd   (panels, tile * tile, C, panel)
 //   patch      (panels, C / block, panel, kh, kw, block), with a short last panel
 //   depthwise  (kh, kw, C rounded up to kWidestVector)
+//   int8       words: (panels, runs, words of a run, kIntegerPanel); the input is bytes, padded already
+//   int16      words: (panels, tile * tile, panel / kIntegerPanel, C / 2, kIntegerPanel), for Winograd
+// An integer sum times its `scale`, which int16 has for each point too, is the float that it stands for.
 // `map` gives activation((input * scale + shift) + other), or times `other`, channel by channel.
 // binding/steps.cpp says which kind takes which of these parameters.
 struct Step {
     Kind kind;
     View input, output;
     View other, keys;  // either's data may be null
+    // A step that reads or writes only bytes has their shape in `input` or `output`, with no data.
+    ByteView input_bytes, output_bytes;
+    ByteScale bytes;  // of the output
     const float *weights, *bias;
+    const Word* words;
+    const std::int32_t* totals;
+    const float* point_scales;  // take a Winograd tile's values to integers, up to `limit` either way
+    Size limit, span;
+    IntegerSums integer_sums;
     const float *scale, *shift;
     const std::int64_t* index;  // each output channel's source, or -1 for zeros
     Window window, pool;        // pool.height is 0 without one

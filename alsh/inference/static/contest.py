@@ -7,7 +7,7 @@ from functools import partial
 
 from torch import Tensor
 
-from alsh.inference.static.kernels import SKIPS_ZEROS, Kernel, can_run, pack, packed_weights, ranked
+from alsh.inference.static.kernels import EXACT, SKIPS_ZEROS, Kernel, can_run, pack, packed_weights, ranked
 from alsh.inference.static.ops import Conv, Shape
 from alsh.inference.static.packing import Packed
 from alsh.inference.static.region import Region, density
@@ -47,18 +47,19 @@ def choose_kernels(
         challenger = copy.copy(region)
         challenger.use(trials)
         held, tried = least_seconds(
-            [partial(_seconds_by_operation, r, inputs) for r in (region, challenger)]
+            [partial(seconds_by_operation, r, inputs) for r in (region, challenger)]
         )
         region.use(
             {
                 key: trial
                 for key, trial in trials.items()
-                if _cost(tried[key], trial) < _MARGIN * _cost(held[key], region.packed[key])
+                if priced(tried[key], trial) < _MARGIN * priced(held[key], region.packed[key])
             }
         )
 
 
-def _cost(seconds: float, packed: Packed) -> float:
+def priced(seconds: float, packed: Packed) -> float:
+    """A kernel's seconds, with a price on the memory of its weights."""
     return seconds + _memory_price(packed.weights.nbytes)
 
 
@@ -67,12 +68,19 @@ def _memory_price(size: float) -> float:
     return max(0, size - _FREE_BYTES) * _SECONDS_PER_BYTE
 
 
-def _shortlist(conv: Conv, x: Shape, density: float, skip_zeros: bool) -> list[Kernel]:
-    estimates = sorted(
+def by_estimate(
+    conv: Conv, x: Shape, density: float, precision: str = EXACT
+) -> list[tuple[float, Kernel]]:
+    """The kernels of one type with their estimated cycles and the price of memory, best first."""
+    return sorted(
         (cycles + _CYCLES_PER_SECOND * _memory_price(4 * packed_weights(kernel, conv)), kernel)
-        for cycles, kernel in ranked(conv, x, density)
-        if skip_zeros or kernel.kind not in SKIPS_ZEROS
+        for cycles, kernel in ranked(conv, x, density, precision)
     )
+
+
+def _shortlist(conv: Conv, x: Shape, density: float, skip_zeros: bool) -> list[Kernel]:
+    estimates = by_estimate(conv, x, density)
+    estimates = [(c, k) for c, k in estimates if skip_zeros or k.kind not in SKIPS_ZEROS]
     least = estimates[0][0]
     close = [kernel for cycles, kernel in estimates if cycles <= least * _WITHIN]
     if least < _WORTH_TIMING or conv.weight.numel() > _MOST_WEIGHTS:
@@ -85,7 +93,8 @@ def _shortlist(conv: Conv, x: Shape, density: float, skip_zeros: bool) -> list[K
     return [*dict.fromkeys(leaders + close)][:_MOST_NATIVE] + [Kernel("onednn")] * onednn
 
 
-def _seconds_by_operation(region: Region, inputs: tuple[Tensor, ...]) -> dict[str, float]:
+def seconds_by_operation(region: Region, inputs: tuple[Tensor, ...]) -> dict[str, float]:
+    """Of one call, by each operation's output."""
     seconds: defaultdict[str, float] = defaultdict(float)
     region.run(inputs, seconds)
     return seconds

@@ -109,7 +109,7 @@ def _fixed_conv(node: fx.Node, layer: ALSHConv2d, input: fx.Node) -> list[Op]:
     filters = layer.select(Compact.full(layer.weight.new_zeros(1, layer.in_channels, 1, 1)))[0]
     _require(len(filters))
     conv.selector, conv.skipped = type(selector).__name__, conv.filters - len(filters)
-    conv.weight, conv.bias = conv.weight[filters], conv.bias[filters]
+    conv.weight, conv.bias, conv.rows = conv.weight[filters], conv.bias[filters], filters
     conv.output = f"{node.name} kept"
     spread = Pick.spreading(conv.output, node.name, filters.numpy(), layer.out_channels)
     return [*(_hashed(conv, selector, filters) if isinstance(selector, Patch) else [conv]), spread]

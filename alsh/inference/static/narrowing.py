@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -43,11 +43,10 @@ def narrow(
                 kept, np.flatnonzero(op.index >= 0), len(op.index), (last.name,)
             )
         elif x and isinstance(op, Conv) and op.groups == 1:
-            by_channel = op.weight.unflatten(1, (x.total, -1))  # a linear layer has several each
-            weight = by_channel[:, torch.from_numpy(x.places)].flatten(1, 2)
-            result.append(
-                replace(op, inputs=[x.source, *op.inputs[1:]], weight=weight, narrowed=True)
-            )
+            by_channel = torch.arange(op.channels).view(x.total, -1)  # several, in a linear layer
+            columns = by_channel[torch.from_numpy(x.places)].flatten()
+            own: dict[str, Any] = {"weight": op.weight[:, columns], "columns": columns}
+            result.append(replace(op, inputs=[x.source, *op.inputs[1:]], narrowed=True, **own))
         elif x and _keeps_zero_channels(op, ops, outputs):
             result.append(replace(op, inputs=[x.source], output=kept))
             narrowed[op.output] = x._replace(source=kept)

@@ -143,6 +143,8 @@ class Conv(Op):
     why_dense: str = "not converted"  # if none did
     skipped: int = 0  # filters that it left out
     narrowed: bool = False  # whether it reads only the channels that an earlier layer kept
+    rows: Tensor | None = None  # its filters' places in the layer's own weight; None means all
+    columns: Tensor | None = None  # and those of its channels
 
     @property
     def channels(self) -> int:
@@ -228,6 +230,11 @@ class Concat(Op):
     scale: Floats | None = None
     shift: Floats | None = None
     activation: Activation = IDENTITY
+
+    @property
+    def only_joins(self) -> bool:
+        """Whether its inputs' values stay as they are."""
+        return self.scale is None and self.activation == IDENTITY
 
     def shape(self, inputs: list[Shape]) -> Shape:
         if len({x._replace(channels=0) for x in inputs}) > 1:

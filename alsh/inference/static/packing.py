@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
 from alsh import _extension
 from alsh.inference.static.kernel_names import Kernel
 from alsh.inference.static.ops import Floats
+from alsh.inference.static.roundings import ByteScale
 
 
 @dataclass
@@ -18,11 +21,13 @@ class Packed:
     """A convolution's weights and bias, laid out for one kernel."""
 
     kernel: Kernel
-    weights: Floats
+    weights: NDArray[Any]  # floats, or 32-bit words of integers
     bias: Floats
     panel: int = 0
     groups: int = 1
     block: int = 0  # of channels, where the kernel's name does not give it
+    reads: ByteScale | None = None  # if its input must be bytes
+    settings: dict[str, Any] | None = None  # further parameters of an integer kernel's step
 
 
 def lanes() -> int:
@@ -47,13 +52,23 @@ def in_panels(weight: Tensor, bias: Tensor, panel: int, groups: int = 1) -> tupl
     return panels.permute(0, 3, 4, 2, 1), floats(padded(bias.view(groups, -1), 1, panel))
 
 
+def in_words(integers: Tensor, panel: int) -> NDArray[np.int32]:
+    """Rows of bytes or 16-bit values as (panels, words, panel). Zeros fill a row's last word."""
+    whole = padded(integers, 1, 4 // integers.element_size()).reshape(-1).view(torch.int32)
+    words = aligned(len(whole)).view(np.int32)
+    by_panel = whole.view(len(integers) // panel, panel, -1).mT
+    torch.from_numpy(words).view(by_panel.shape).copy_(by_panel)
+    return words
+
+
 def in_one_array(layers: list[Packed]) -> None:
     """Moves all weights into one array, for which NumPy asks for huge pages."""
     memory = aligned(sum(math.ceil(len(layer.weights) / 16) * 16 for layer in layers))
     for layer in layers:
         count = len(layer.weights)
-        memory[:count] = layer.weights
-        layer.weights, memory = memory[:count], memory[math.ceil(count / 16) * 16 :]
+        own = memory[:count].view(layer.weights.dtype)
+        own[:] = layer.weights
+        layer.weights, memory = own, memory[math.ceil(count / 16) * 16 :]
 
 
 def aligned(count: int) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from alsh.inference.static import steps
+from alsh.inference.static.byte_copies import ByteCopies, without_unread_floats
 from alsh.inference.static.kernels import KINDS
 from alsh.inference.static.kernels.kind import KernelKind
 from alsh.inference.static.kernels.winograd import folded_side
@@ -48,14 +49,16 @@ class Planner:
         for buffer, name in enumerate(outputs, start=1 + len(inputs)):
             self.views[name] = View.new(self.shapes[name], buffer)
         for op in reversed(ops):
-            if isinstance(op, Concat) and op.scale is None and op.activation == IDENTITY:
+            if isinstance(op, Concat) and op.only_joins:
                 for name, part in self._parts(op):  # its inputs are written in their places
                     self.views.setdefault(name, part)
+        self.bytes = ByteCopies(ops, packed, self.shapes)
         self.steps: list[steps.Step] = []
         self.owners: list[str] = []  # for each step, its operation's output
         for op in ops:
             self._plan(op)
             self.owners += [op.output] * (len(self.steps) - len(self.owners))
+        self.steps = without_unread_floats(self.steps)
 
     def _plan(self, op: Op) -> None:
         if isinstance(op, Conv):
@@ -137,6 +140,8 @@ class Planner:
             self.steps.append(kind.step(packed, op, output=bare, **own))
             self._add(steps.Elementwise, bare.broadcast_to(target.shape), target, **finish)
         else:
+            if kind.writes_bytes and op.pool is None and op.activation.curve == "clamp":
+                own |= self.bytes.claim(op.output)
             self.steps.append(kind.step(packed, op, output=target, **own, **finish))
         if pools_later:
             self._add(steps.MaxPool, target, out, window=op.pool)
@@ -145,6 +150,10 @@ class Planner:
         """The input as this kind of kernel reads it, and the window that goes with that."""
         x, window = self.views[op.inputs[0]], op.window
         out, padded = window.over(x.shape), any((*window.before, *window.after))
+        if op.output in self.bytes.by_reader:
+            x, first = self.bytes.read(op, self._read(op.inputs[0]))
+            self.steps += first
+            return x, window._replace(before=(0, 0), after=(0, 0))
         if not kind.strides and window.stride != (1, 1):
             return self._cells_as_pixels(x, op, out)
         if not kind.pads and padded:

@@ -11,7 +11,7 @@ from torch import Tensor
 from alsh import _extension
 from alsh.inference.static.ops import Floats
 from alsh.inference.static.packing import aligned
-from alsh.inference.static.steps import OneDnn, Step, allocate
+from alsh.inference.static.steps import OneDnn, OneDnnInt8, Step, allocate
 from alsh.inference.static.views import View
 
 Seconds = NDArray[np.float64]
@@ -51,7 +51,8 @@ class Program:
                 if first < i:
                     self.stretches.append((slice(first, i), _Native(steps[first:i])))
                 if step is not None:
-                    self.stretches.append((slice(i, i + 1), _OneDnn(step)))
+                    call = _OneDnnInt8(step) if isinstance(step, OneDnnInt8) else _OneDnn(step)
+                    self.stretches.append((slice(i, i + 1), call))
                 first = i + 1
 
     def run(self, buffers: list[Floats], seconds: Seconds | None = None) -> None:
@@ -82,14 +83,36 @@ class _OneDnn:
     def run(self, buffers: list[Floats], seconds: Seconds | None) -> None:
         start = time.perf_counter()
         x = _tensor(self.step.input, buffers).contiguous(memory_format=torch.channels_last)
-        out = torch.ops.mkldnn._convolution_pointwise(
-            x, self.weight, self.bias, *self.geometry, "none", [], ""
-        )
-        _tensor(self.step.output, buffers).copy_(out)
+        _tensor(self.step.output, buffers).copy_(self.convolve(x))
         if seconds is not None:
             seconds += time.perf_counter() - start
+
+    def convolve(self, x: Tensor) -> Tensor:
+        return torch.ops.mkldnn._convolution_pointwise(
+            x, self.weight, self.bias, *self.geometry, "none", [], ""
+        )
+
+
+class _OneDnnInt8(_OneDnn):
+    def __init__(self, step: OneDnnInt8) -> None:
+        self.step, window, x = step, step.window, step.input.shape
+        self.geometry = (window.stride, window.before, window.dilation, step.groups)
+        self.scales, self.bias = torch.from_numpy(step.scales), torch.from_numpy(step.bias)
+        self.zeros = torch.zeros(len(self.scales), dtype=torch.int64)
+        weight = torch.from_numpy(step.weights).view(torch.int8)
+        weight = weight.view(len(self.scales), -1, *window.size)
+        self.weight = torch.ops.onednn.qconv_prepack(
+            weight, self.scales, 1.0, 0, *self.geometry, (x.images, x.channels, x.height, x.width)
+        )
+
+    def convolve(self, x: Tensor) -> Tensor:
+        weights = (self.weight, self.scales, self.zeros, self.bias)
+        return torch.ops.onednn.qconv_pointwise(
+            x, 1.0, 0, *weights, *self.geometry, 1.0, 0, torch.float32, "none", [], ""
+        )
 
 
 def _tensor(view: View, buffers: list[Floats]) -> Tensor:
     memory = torch.from_numpy(buffers[view.storage.buffer])
+    memory = memory.view(torch.uint8) if view.is_bytes else memory
     return memory.as_strided(view.shape[:4], view.strides, view.start).permute(0, 3, 1, 2)

@@ -100,15 +100,13 @@ class Region(nn.Module):
         return max(1, max(_SLICE_FLOATS, weights // 16) // largest)
 
     def convolution_inputs(self, inputs: tuple[Tensor, ...]) -> dict[str, Tensor]:
-        """By name: what each convolution reads, and the keys of those that hash."""
+        """By name: what each convolution reads, the keys of those that hash, and the outputs."""
         read = {conv.inputs[0] for conv in self.convolutions}
         read |= {op.inputs[1] for op in self.ops if isinstance(op, PatchConv)}
-        values, inner = dict(zip(self.inputs, inputs, strict=True)), sorted(read - {*self.inputs})
-        if inner:
-            watched = copy.copy(self)
-            watched.outputs = inner
-            values |= zip(inner, watched.run(inputs), strict=True)
-        return values
+        watched = copy.copy(self)
+        watched.outputs = sorted(read - {*self.inputs} | {*self.outputs})
+        values = (*inputs, *watched.run(inputs))
+        return dict(zip((*self.inputs, *watched.outputs), values, strict=True))
 
     def _plan(self, layouts: Layouts) -> tuple[list[Shape], list[_Slice]]:
         shapes = self.shapes([size for size, _ in layouts])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from alsh.inference.static.ops import IDENTITY, Activation, Floats, Window
+from alsh.inference.static.roundings import ByteScale
 from alsh.inference.static.views import ARENA, Storage, View
 
 
@@ -26,6 +27,11 @@ class Step:
         return [value for value in vars(self).values() if isinstance(value, View)]
 
     @property
+    def written(self) -> list[View]:
+        """Its outputs."""
+        return [self.output]
+
+    @property
     def native(self) -> dict[str, Any]:
         """As the C++ side reads it."""
         named = {name: getattr(value, "native", value) for name, value in vars(self).items()}
@@ -36,7 +42,7 @@ class Step:
 class Convolution(Step):
     """activation(input * weights + bias + other), with weights that are packed for the kernel."""
 
-    weights: Floats
+    weights: NDArray[Any]
     bias: Floats
     window: Window
     activation: Activation = IDENTITY
@@ -106,6 +112,66 @@ class Patch(Convolution):
 
 
 @dataclass(frozen=True, kw_only=True)
+class IntegerConvolution(Convolution):
+    """Sums of integers, each times its scale. It can write floats, bytes, or both."""
+
+    integer_form: str
+    scales: Floats
+    pool: Window | None = None
+    output_bytes: View | None = None  # beside an `output` of floats
+    byte_scale: ByteScale | None = None
+
+    @property
+    def written(self) -> list[View]:
+        return [self.output] + ([self.output_bytes] if self.output_bytes else [])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Int8(IntegerConvolution):
+    """Every product, on bytes that are padded already."""
+
+    kind = "int8"
+    span: int  # the words whose products fit a 16-bit sum
+    totals: NDArray[np.int32]  # of each filter's weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class Int16(IntegerConvolution):
+    """Winograd's algorithm, whose tiles are rounded to integers of up to `limit`."""
+
+    kind = "int16"
+    panel: int
+    tile: int
+    point_scales: Floats
+    limit: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneDnnInt8(OneDnn):
+    """A call of oneDNN on bytes that are padded already."""
+
+    scales: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Round(Step):
+    """From floats to bytes."""
+
+    kind = "round"
+    byte_scale: ByteScale
+
+
+@dataclass(frozen=True, kw_only=True)
+class Border(Step):
+    """Fills with the byte `zero` all of the output but the input, which is a part of it."""
+
+    kind = "border"
+    zero: int
+    pad_top: int
+    pad_left: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class MaxPool(Step):
     """The largest value of each window."""
 
@@ -156,9 +222,10 @@ def allocate(steps: list[Step]) -> int:
     live: list[Storage] = []
     placed: set[Storage] = set()
     for i, step in enumerate(steps):
-        storage = step.output.storage
-        if storage.buffer == ARENA and storage not in placed:
-            if step.other and last_use[step.other.storage] == i and _can_overwrite_other(step):
+        for view in step.written:
+            if (storage := view.storage).buffer != ARENA or storage in placed:
+                continue
+            if step.other and last_use[step.other.storage] == i and _can_overwrite(step, view):
                 storage.start = step.other.storage.start  # its lines are in the cache already
             else:
                 storage.start = _lowest_gap(live, storage.size)
@@ -168,10 +235,10 @@ def allocate(steps: list[Step]) -> int:
     return max((storage.start + storage.size for storage in placed), default=1)
 
 
-def _can_overwrite_other(step: Step) -> bool:
+def _can_overwrite(step: Step, output: View) -> bool:
     assert step.other is not None
-    old, new = step.other.storage, step.output.storage
-    alike = step.other._replace(storage=new) == step.output and old.size == new.size
+    old, new = step.other.storage, output.storage
+    alike = step.other._replace(storage=new) == output and old.size == new.size
     return alike and old.buffer == ARENA and old is not step.input.storage
 
 

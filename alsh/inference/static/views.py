@@ -19,12 +19,13 @@ class Storage:
 
 
 class View(NamedTuple):
-    """A value, or a part of one, within a storage. Strides are in floats, for (N, H, W, C)."""
+    """A value, or a part of one, within a storage. Strides are in values, for (N, H, W, C)."""
 
     storage: Storage
     shape: Shape
     strides: tuple[int, int, int, int]
     offset: int = 0
+    is_bytes: bool = False
 
     @classmethod
     def new(cls, shape: Shape, buffer: int = ARENA, channels_last: bool = True) -> "View":
@@ -34,6 +35,17 @@ class View(NamedTuple):
         return cls(
             Storage(shape.images * shape.per_image, buffer), shape, (shape.per_image, *inner)
         )
+
+    @classmethod
+    def of_bytes(cls, shape: Shape) -> "View":
+        """A whole value in bytes, with room for a kernel to read its last word whole."""
+        storage = Storage(shape.images * shape.per_image // 4 + 2)
+        return cls.new(shape)._replace(storage=storage, is_bytes=True)
+
+    def part(self, top: int, left: int, height: int, width: int) -> "View":
+        """A rectangle of its pixels."""
+        offset = self.offset + top * self.strides[1] + left * self.strides[2]
+        return self._replace(shape=self.shape._replace(height=height, width=width), offset=offset)
 
     def channels(self, first: int, count: int) -> "View":
         """A run of its channels."""
@@ -52,6 +64,7 @@ class View(NamedTuple):
             self.shape._replace(height=height, width=width),
             (images, rows * down, pixels * across, channels),
             self.offset + top * rows,
+            self.is_bytes,
         )
 
     def broadcast_to(self, shape: Shape) -> "View":
@@ -62,12 +75,12 @@ class View(NamedTuple):
     @property
     def start(self) -> int:
         """Its first value's place in the storage's buffer."""
-        return self.storage.start + self.offset
+        return self.storage.start * (4 if self.is_bytes else 1) + self.offset
 
     @property
     def native(self) -> dict[str, int]:
         """As the C++ side reads it."""
-        named = {"buffer": self.storage.buffer, "offset": self.start}
+        named = {"buffer": self.storage.buffer, "offset": self.start, "is_bytes": self.is_bytes}
         named["image_stride"], named["row_stride"] = self.strides[:2]
         named["pixel_stride"], named["channel_stride"] = self.strides[2:]
         return named | self.shape._asdict()

@@ -5,6 +5,7 @@ from typing import Any
 from alsh.inference.static.kernel_names import Kernel
 from alsh.inference.static.ops import Conv, Shape, Window
 from alsh.inference.static.packing import Packed
+from alsh.inference.static.roundings import Rounding
 from alsh.inference.static.steps import Convolution
 
 _BYTES_PER_CYCLE = 6  # of weights, from memory
@@ -13,10 +14,12 @@ _BYTES_PER_CYCLE = 6  # of weights, from memory
 class KernelKind:
     """The planner adds steps of their own for whatever a kernel cannot do."""
 
+    precision = "float32"  # of its products
     pads = True  # whether it takes an input that is not padded yet
     strides = True  # if not, each stride x stride cell of the input becomes one pixel
     adds = True  # whether it can add a second input to its output
     activates = True
+    writes_bytes = False  # whether it can round its output for an int8 layer that reads it
     skips_zeros = False
     by_patch = False  # it runs the layers that choose filters for each patch, and no others
     needs_finite_weights = False  # it would move or drop the NaNs that other weights cause
@@ -37,12 +40,16 @@ class KernelKind:
         """The weights in its layout, which csrc/static/steps.hpp describes."""
         raise NotImplementedError
 
+    def pack_rounded(self, rounding: Rounding, conv: Conv) -> Packed:
+        """The same for a kernel that multiplies integers."""
+        raise NotImplementedError
+
     def step(self, packed: Packed, conv: Conv, **common: Any) -> Convolution:
         """Its step, from the parameters that every `Convolution` has."""
         raise NotImplementedError
 
     def weight_count(self, kernel: Kernel, conv: Conv) -> int:
-        """How many weights it keeps, without padding."""
+        """How many floats' worth of weights it keeps, without padding."""
         return conv.weight.numel()
 
     def work(self, kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:

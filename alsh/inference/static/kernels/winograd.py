@@ -4,6 +4,7 @@ import math
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,6 +87,14 @@ def filter_transform(tile: int, taps: int) -> Tensor:
         [p**j / math.prod(p - q for q in points if q != p) for j in range(taps)] for p in points
     ]
     return torch.tensor([*rows, [0] * (taps - 1) + [1]], dtype=torch.float64, device="cpu")
+
+
+def input_transform(tile: int) -> Tensor:
+    """Winograd's B^T, (tile, tile). Each row has the coefficients of a product of (x - point)."""
+    points = _POINTS[: tile - 1]
+    roots = [*([q for q in points if q != p] for p in points), points]
+    rows = [np.pad(np.poly(own)[::-1], (0, tile - 1 - len(own))) for own in roots]
+    return torch.from_numpy(np.stack(rows))
 
 
 def _cells_as_channels(weight: Tensor, stride: int, side: int) -> Tensor:

@@ -1,0 +1,149 @@
+"""The integer kernels that each layer could take, with the time and the divergence of each."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import allow_mutation_on_saved_tensors
+
+from alsh.acceleration.agreement import Judge
+from alsh.acceleration.input_statistics import observe
+from alsh.acceleration.rounding import blank_rounding, rounded
+from alsh.inference.integers import NativeLayer, native_layers
+from alsh.inference.optimized import Optimized
+from alsh.inference.static.contest import by_estimate, priced, seconds_by_operation
+from alsh.inference.static.kernels import Kernel, pack_rounded, precision_of
+from alsh.inference.static.region import Region
+from alsh.inference.static.roundings import Rounding
+from alsh.inference.stopwatch import least_seconds
+
+_MOST_OF_A_TYPE = 2  # kernels that are timed for a layer
+_WORTHWHILE = 0.97  # of the layer's time in the next wider type
+_TIMINGS = 3
+_PIXELS = 4 * 224 * 224  # at a time, since every layer's input and output are in memory at once
+
+
+class Narrowed(NamedTuple):
+    """One way to run a layer in integers, with its share of the layer's time and its divergence."""
+
+    rounding: Rounding
+    time_share: float
+    divergence: float
+
+
+def integer_times(fast: Optimized, source: nn.Module, x: Tensor) -> dict[tuple[str, Kernel], float]:
+    """The integer kernels that save time, each with its time as a share of the exact layer's."""
+    layers, shares = native_layers(fast, source), {}
+
+    def measure(region: Any, inputs: tuple[Tensor, ...]) -> None:
+        own = {name: layer for name, layer in layers.items() if layer.region is region}
+        shares.update(_faster(_shares_in_region(region, own, inputs)))
+
+    with ExitStack() as hooks:
+        for region in {layer.region for layer in layers.values()}:
+            hooks.enter_context(region.register_forward_pre_hook(measure))
+        fast(x.clone())
+    return shares
+
+
+def _shares_in_region(
+    region: Region, layers: Mapping[str, NativeLayer], inputs: tuple[Tensor, ...]
+) -> dict[tuple[str, Kernel], float]:
+    """All layers try a type together, since an int8 layer gains from neighbours that write bytes."""
+    shapes = region.shapes([x.shape for x in inputs])
+    rivals: dict[tuple[str, int], Region] = defaultdict(partial(copy.copy, region))
+    tried = []
+    for name, layer in layers.items():
+        op = layer.with_weights()
+        for precision in ("int16", "int8"):
+            estimates = by_estimate(op, shapes[op.inputs[0]], 1, precision)
+            for turn, kernel in enumerate(sorted(k for _, k in estimates[:_MOST_OF_A_TYPE])):
+                packed = pack_rounded(op, blank_rounding(op, kernel))
+                rivals[precision, turn].use({op.output: packed})
+                tried.append((name, kernel, rivals[precision, turn]))
+    regions = [region, *rivals.values()]
+    calls = [partial(seconds_by_operation, own, inputs) for own in regions]
+    timings = [dict(zip(regions, least_seconds(calls), strict=True)) for _ in range(_TIMINGS)]
+
+    def cost(own: Region, name: str) -> float:
+        key = layers[name].op.output
+        return priced(min(timing[own][key] for timing in timings), own.packed[key])
+
+    return {(name, k): cost(rival, name) / cost(region, name) for name, k, rival in tried}
+
+
+def _faster(shares: Mapping[tuple[str, Kernel], float]) -> dict[tuple[str, Kernel], float]:
+    """A layer's best int16 kernel, and each int8 kernel that is faster than all that round less."""
+    kept, best = {}, defaultdict[str, float](lambda: 1.0)
+
+    def coarseness(key: tuple[str, Kernel]) -> tuple[int, float]:
+        return max(key[1].block, 2) * (precision_of(key[1]) == "int8"), shares[key]
+
+    for name, kernel in sorted(shares, key=coarseness):
+        if shares[name, kernel] < _WORTHWHILE * best[name]:
+            kept[name, kernel] = best[name] = shares[name, kernel]
+    return kept
+
+
+def round_layers(
+    fast: Optimized, source: nn.Module, wanted: list[tuple[str, Kernel]], batches: list[Tensor]
+) -> dict[tuple[str, Kernel], Rounding]:
+    """From what the layers of `fast` read on these images. It leaves out those that cannot be."""
+    layers = native_layers(fast, source)
+    layers = {name: layers[name] for name, _ in wanted if name in layers}
+    in_bytes = {name for name, kernel in wanted if precision_of(kernel) == "int8"}
+    seen = observe(fast, layers, in_bytes, batches) if layers else {}
+    return {(name, kernel): rounded(seen[name], kernel) for name, kernel in wanted if name in seen}
+
+
+def divergences(
+    source: nn.Module,
+    layers: Mapping[str, NativeLayer],
+    roundings: Mapping[tuple[str, Kernel], Rounding],
+    batches: list[Tensor],
+    judge: Judge,
+) -> dict[tuple[str, Kernel], float]:
+    """To first order, the output moves by its gradient times the error of the real kernel."""
+    trials: dict[str, dict[Kernel, Region]] = defaultdict(dict)
+    for (name, kernel), rounding in roundings.items():
+        packed = pack_rounded(layers[name].with_weights(), rounding)
+        trials[name][kernel] = layers[name].alone(packed)
+    squares: dict[tuple[str, Kernel], float] = defaultdict(float)
+    generator, images = torch.Generator().manual_seed(0), sum(map(len, batches))
+    for batch in batches:
+        for x in batch.split(max(1, _PIXELS // batch[0, 0].numel())):
+            for name, (given, out, slope) in _passed(source, list(trials), x, judge, generator):
+                for kernel, trial in trials[name].items():
+                    moves = trial(given)[0].sub_(out).mul_(slope).sum(tuple(range(1, out.dim())))
+                    squares[name, kernel] += float(moves.square().sum())
+    return {key: total / (2 * images) for key, total in squares.items()}
+
+
+def _passed(
+    model: nn.Module, names: list[str], x: Tensor, judge: Judge, generator: torch.Generator
+) -> list[tuple[str, tuple[Tensor, Tensor, Tensor]]]:
+    """Each layer's input, output, and the slope at that output. Nothing if there is no slope."""
+    inputs, outputs = {}, {}
+
+    def keep(name: str, layer: nn.Module, args: Any, kwargs: Any, out: Tensor) -> Tensor:
+        inputs[name] = (*args, *kwargs.values())[0].detach().clone()
+        outputs[name] = out if out.requires_grad else out.detach().requires_grad_()
+        return outputs[name].clone()
+
+    with torch.enable_grad(), allow_mutation_on_saved_tensors(), ExitStack() as hooks:
+        for name in names:
+            layer, hook = model.get_submodule(name), partial(keep, name)
+            hooks.enter_context(layer.register_forward_hook(hook, with_kwargs=True))
+        probe = judge.probe(model(x.clone()), generator)
+        if not probe.requires_grad:
+            return []
+        slopes = torch.autograd.grad(probe, list(outputs.values()), materialize_grads=True)
+    return [
+        (name, (inputs[name], out.detach(), slope))
+        for (name, out), slope in zip(outputs.items(), slopes, strict=True)
+    ]

@@ -1,0 +1,103 @@
+"""Rounds a layer for an integer kernel, and repairs it as it goes.
+
+Each weight's rounding error is made up for by the weights that are not rounded yet, by least
+squares on the layer's real inputs. This is the method of Frantar et al. 2023.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from alsh.acceleration.input_statistics import InputStatistics
+from alsh.inference.static.kernels import Kernel, precision_of
+from alsh.inference.static.kernels.int8 import LANE_BUDGET, lane_loads, lanes_of
+from alsh.inference.static.ops import Conv
+from alsh.inference.static.roundings import ByteScale, Int8Rounding, Int16Rounding, Rounding
+
+# Trained networks depend on their rare large values, so clamping one costs more than coarser steps.
+_HEADROOM, _SLACK = 1.1, 1.03  # over the largest input seen, and over the largest sum of weights
+# A channel's range follows its own values by this power. More would make the weights too uneven.
+_EVENNESS, _NARROWEST = 0.4, 1e-3
+_RIDGE = 0.01
+_STRIDE = 96  # weights that are rounded between two updates of all the others
+
+
+def rounded(seen: InputStatistics, kernel: Kernel) -> Rounding:
+    """The layer that was watched, for this kernel."""
+    if precision_of(kernel) == "int16":
+        return Int16Rounding(kernel, float(seen.low.min()), float(seen.high.max()))
+    conv, scale = seen.layer.with_weights(), byte_scale(seen)
+    scales = torch.from_numpy(scale.scales).repeat_interleave(conv.weight[0, 0].numel())
+    weight, lanes = conv.weight.flatten(1) / scales, lanes_of(kernel, conv)
+    steps = (_SLACK * lane_loads(weight, lanes) / LANE_BUDGET).clamp(min=1e-30)
+    wanted = (weight / steps[:, None]).T
+    whole, room = torch.empty(wanted.shape, dtype=torch.int8), _Room(lanes, conv.filters)
+    for places, covariance in seen.covariances():
+        covariance = covariance * torch.outer(scales[places], scales[places])
+        order = covariance.diagonal().argsort(descending=True)  # the last have none to repair them
+        shares = _shares(covariance[order][:, order], seen.count)
+        whole[places[order]] = _round_in_turn(wanted[places[order]], shares, room, places[order])
+    bias = conv.bias + steps * ((scales * seen.mean) @ (wanted - whole))
+    return Int8Rounding(kernel, scale, whole.T.reshape(conv.weight.shape), steps, bias)
+
+
+def blank_rounding(conv: Conv, kernel: Kernel) -> Rounding:
+    """One that needs no images, for timing: an integer kernel's time does not depend on values."""
+    if precision_of(kernel) == "int16":
+        return Int16Rounding(kernel, -1, 1)
+    scale, zeros = ByteScale(np.ones(conv.channels, np.float32), 0), torch.zeros_like(conv.bias)
+    weight = torch.zeros(conv.weight.shape, dtype=torch.int8)
+    return Int8Rounding(kernel, scale, weight, zeros, zeros)
+
+
+def byte_scale(seen: InputStatistics) -> ByteScale:
+    """It depends on the input alone, so layers that read one value share its bytes."""
+    lows, highs = _HEADROOM * seen.low.abs(), _HEADROOM * seen.high
+    low, high = float(lows.max()), float(highs.max())
+    if low + high < 1e-20:
+        return ByteScale(np.ones(len(lows), np.float32), 0)
+    shares = torch.maximum(lows / max(low, 1e-30), highs / max(high, 1e-30))
+    ranges = (low + high) * shares.clamp(min=_NARROWEST) ** _EVENNESS
+    return ByteScale((255 / ranges).numpy(), round(255 * low / (low + high)))
+
+
+class _Room:
+    """What is left of each 16-bit sum's budget, for each filter."""
+
+    def __init__(self, lanes: Tensor, filters: int) -> None:
+        self.lanes = lanes.tolist()
+        self.above = np.full((max(self.lanes) + 1, filters), LANE_BUDGET, np.float32)
+        self.below = -self.above
+
+    def take(self, place: int, wanted: NDArray[np.float32]) -> NDArray[np.float32]:
+        """The nearest integers that still fit."""
+        above, below = self.above[self.lanes[place]], self.below[self.lanes[place]]
+        whole = np.maximum(np.minimum(np.rint(np.minimum(wanted, 127)), above), below)
+        above -= np.maximum(whole, 0)
+        below -= np.minimum(whole, 0)
+        return whole
+
+
+def _shares(covariance: Tensor, samples: int) -> Tensor:
+    """Row i has the share of each earlier weight's error that weight i should take on."""
+    covariance = covariance.double()
+    variances = covariance.diagonal().clamp_(min=0)
+    # With few samples for each input, a light ridge would fit their noise.
+    variances += (_RIDGE + len(variances) / (8 * samples)) * (variances + variances.mean()) + 1e-6
+    upper = torch.linalg.cholesky(covariance.flip(0, 1)).flip(0, 1)
+    return (upper / upper.diagonal()).T.float().contiguous()
+
+
+def _round_in_turn(wanted: Tensor, shares: Tensor, room: _Room, places: Tensor) -> Tensor:
+    """`wanted` is (weights, filters)."""
+    errors, whole = torch.zeros_like(wanted), torch.empty_like(wanted)
+    wanted_, shares_, errors_, whole_ = (x.numpy() for x in (wanted, shares, errors, whole))
+    for first, some in enumerate(places.split(_STRIDE)):
+        first *= _STRIDE
+        now = slice(first, first + len(some))
+        targets = torch.addmm(wanted[now], shares[now, :first], errors[:first]).numpy()
+        for i, place in enumerate(some.tolist(), first):
+            whole_[i] = room.take(place, targets[i - first] + shares_[i, first:i] @ errors_[first:i])
+            errors_[i] = wanted_[i] - whole_[i]
+    return whole.to(torch.int8)

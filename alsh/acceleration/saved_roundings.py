@@ -1,0 +1,80 @@
+"""The part of a saved file that holds integer layers. An int8 layer's weights are there only as bytes."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from alsh.inference.integers import fitting_kernel, native_layers, use_roundings
+from alsh.inference.optimized import Optimized
+from alsh.inference.stand_in import weights_of
+from alsh.inference.static.kernels import Kernel
+from alsh.inference.static.roundings import ByteScale, Int8Rounding, Int16Rounding, Rounding
+
+Facts = dict[str, dict[str, Any]]  # by layer
+Tensors = dict[str, Tensor]
+
+
+def describe(
+    fast: Optimized, source: nn.Module, roundings: Mapping[str, Rounding]
+) -> tuple[Facts, Tensors]:
+    """A layer's facts have the `shape` of its float weights if the bytes stand in for those."""
+    layers = native_layers(fast, source)
+    uses = Counter(weight.data_ptr() for weight in weights_of(source).values())
+    facts: Facts = {}
+    tensors: Tensors = {}
+    for name, own in roundings.items():
+        facts[name] = {"kernel": str(own.kernel)}
+        if isinstance(own, Int16Rounding):
+            facts[name] |= {"low": own.low, "high": own.high}
+            continue
+        _, op, module = layers[name]
+        facts[name]["zero"] = own.input.zero
+        if uses[module.weight.data_ptr()] == 1:
+            facts[name]["shape"] = list(module.weight.shape)
+        parts = {"weight": own.weight, "steps": own.steps, "bias": own.bias}
+        parts["scales"] = own.steps.new_tensor(own.input.scales)
+        places = {key: x for key, x in (("rows", op.rows), ("columns", op.columns)) if x is not None}
+        tensors |= {f"rounding.{name}.{key}": x for key, x in (parts | places).items()}
+    return facts, tensors
+
+
+def read(facts: Facts, tensors: Tensors) -> dict[str, Rounding]:
+    """The reverse of `describe`."""
+    return {name: _rounding(name, own, tensors) for name, own in facts.items()}
+
+
+def float_weights(facts: Facts, tensors: Tensors) -> Tensors:
+    """By their keys in a state dict, the weights that bytes stand in for. Pruned ones are zero."""
+    weights = {}
+    for name, own in facts.items():
+        if "shape" in own and isinstance(rounding := _rounding(name, own, tensors), Int8Rounding):
+            weight = rounding.float_weight()
+            for axis, key in enumerate(("rows", "columns")):
+                if (places := tensors.get(f"rounding.{name}.{key}")) is not None:
+                    shape = [*weight.shape[:axis], own["shape"][axis], *weight.shape[axis + 1 :]]
+                    weight = weight.new_zeros(shape).index_copy_(axis, places, weight)
+            weights[f"{name}.weight".lstrip(".")] = weight.reshape(own["shape"])
+    return weights
+
+
+def restore(fast: Optimized, source: nn.Module, roundings: Mapping[str, Rounding]) -> None:
+    """A layer that is in no native program here stays in floats."""
+    layers = native_layers(fast, source)
+    here = {
+        name: replace(own, kernel=fitting_kernel(own.kernel, layers[name].op))
+        for name, own in roundings.items()
+        if name in layers
+    }
+    use_roundings(fast, source, here)
+
+
+def _rounding(name: str, facts: dict[str, Any], tensors: Tensors) -> Rounding:
+    kernel = Kernel.named(facts["kernel"])
+    if "zero" not in facts:
+        return Int16Rounding(kernel, facts["low"], facts["high"])
+    keys = ("scales", "weight", "steps", "bias")
+    scales, *parts = (tensors[f"rounding.{name}.{key}"] for key in keys)
+    return Int8Rounding(kernel, ByteScale(scales.numpy(), facts["zero"]), *parts)

@@ -1,0 +1,49 @@
+// The integer instructions of x86-64, for vectors of W lanes. They are assembly because the compiler
+// would reorder the additions, and then run out of registers. VNNI's are spelled ALSH_VNNI(name).
+
+typedef std::int32_t Ints __attribute__((vector_size(4 * W)));
+
+#define ALSH_INLINE inline __attribute__((always_inline))
+
+constexpr int kRows = 6, kVectors = W / 4, kInputOffset = 0;
+
+#ifdef ALSH_VNNI
+
+ALSH_INLINE Ints add_pairs(Ints sums, Ints x, Ints weights) {
+    asm(ALSH_VNNI("vpdpwssd") " %2, %1, %0" : "+v"(sums) : "v"(x), "v"(weights));
+    return sums;
+}
+
+ALSH_INLINE Ints add_quads(Ints sums, Ints x, Ints weights) {
+    asm(ALSH_VNNI("vpdpbusd") " %2, %1, %0" : "+v"(sums) : "v"(x), "v"(weights));
+    return sums;
+}
+
+#else
+
+#define ALSH_NO_DOT
+
+ALSH_INLINE Ints add_pairs(Ints sums, Ints x, Ints weights) {
+    Ints products;
+    asm("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+v"(sums), "=&v"(products) : "v"(x), "v"(weights));
+    return sums;
+}
+
+ALSH_INLINE Ints byte_pairs(Ints, Ints x, Ints weights) {
+    Ints products;
+    asm("vpmaddubsw %2, %1, %0" : "=v"(products) : "v"(x), "v"(weights));
+    return products;
+}
+
+ALSH_INLINE Ints add_byte_pairs(Ints sums, Ints x, Ints weights) {
+    Ints products;
+    asm("vpmaddubsw %3, %2, %1; vpaddw %1, %0, %0" : "+v"(sums), "=&v"(products) : "v"(x), "v"(weights));
+    return sums;
+}
+
+ALSH_INLINE Ints widened(Ints sums) {
+    asm("vpmaddwd %1, %0, %0" : "+v"(sums) : "v"(0x10001 + Ints{}));
+    return sums;
+}
+
+#endif
