@@ -54,8 +54,7 @@ void read_view(const Arguments& step, const char* name, View Step::*floats, Byte
     Size end = 0;
     if (given.flag("is_bytes")) {
         require(bytes, name, "must be floats");
-        // A run is read in whole words, so up to three bytes beyond it are multiplied by zero.
-        end = divide_up(offset + Size(read_shape(given, name, last.*bytes)) + 3, sizeof(float)), floats = nullptr;
+        end = divide_up(offset + Size(read_shape(given, name, last.*bytes)) + kSpareBytes, sizeof(float)), floats = nullptr;
     } else {
         require(floats, name, "must be bytes");
         end = offset + Size(read_shape(given, name, last.*floats)), bytes = nullptr;

@@ -136,8 +136,8 @@ void read_int8(const Arguments& given, Step& s) {
     require(x.pixel_stride == x.channels || w.width == 1, "input", "must have no gaps between its pixels");
     require(!s.pool.height || !s.output_bytes.count, "pool", "writes no bytes");
     s.span = given.integer("span", 1, kLargestSetting);
-    const Size filters = rounded_up(s.output.channels, kIntegerPanel), run = w.dilation_x == 1 ? w.width : 1;
-    read_integers(given, s, filters, taps(w) / run * divide_up(run * x.channels, sizeof(Word)), 1);
+    const Size filters = rounded_up(s.output.channels, kIntegerPanel);
+    read_integers(given, s, filters, std::ceil(taps(w) * x.channels / sizeof(Word)), 1);
     s.totals = given.array<const std::int32_t>("totals", {filters}).data;
 }
 

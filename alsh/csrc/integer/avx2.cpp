@@ -8,6 +8,8 @@
 #pragma GCC target("avx2")
 #endif
 
+#define ALSH_SPARE "%%ymm15"
+
 namespace alsh {
 namespace {
 constexpr int W = 8;

@@ -8,6 +8,8 @@
 #pragma GCC target("avx512f,avx512bw")
 #endif
 
+#define ALSH_SPARE "%%zmm15"
+
 namespace alsh {
 namespace {
 constexpr int W = 16;

@@ -59,20 +59,25 @@ ALSH_INLINE void sum_tile(const IntegerProduct& p, Size first, Size filter, cons
     const Size panel_words = p.run_count * p.run_words * kIntegerPanel;
     Walk<Rows, Vectors> walk{p.weights + panel * panel_words + within, panel_words, ahead, pace, {}, 0};
     std::int32_t* const to = p.sums + panel * stride + first * kIntegerPanel + within;
-    Ints sums[Rows][Vectors];
+    Ints sums[Rows][Vectors] = {};
 #ifdef ALSH_NO_DOT
     if constexpr (Bytes) {  // the registers hold the 16-bit sums, so the 32-bit ones stay in the cache
         const Size span = 4 * p.span;
-        ALSH_EACH_SUM store_ints(to + r * kIntegerPanel + place(v, stride), sums[r][v] = Ints{});
+        bool is_first = true;
         for (Size run = 0; run < p.run_count; ++run) {
             walk.start(p, first, run);
             do {
                 const Size end = walk.at + span < 0 ? walk.at + span : 0;
                 walk.template step<byte_pairs>(sums);
                 while (walk.at != end) walk.template step<add_byte_pairs>(sums);
-                ALSH_EACH_SUM {
-                    std::int32_t* const own = to + r * kIntegerPanel + place(v, stride);
-                    store_ints(own, load_ints(own) + widened(sums[r][v]));
+                if (is_first) {
+                    ALSH_EACH_SUM store_ints(to + r * kIntegerPanel + place(v, stride), widened(sums[r][v]));
+                    is_first = false;
+                } else {
+                    ALSH_EACH_SUM {
+                        std::int32_t* const own = to + r * kIntegerPanel + place(v, stride);
+                        store_ints(own, load_ints(own) + widened(sums[r][v]));
+                    }
                 }
                 asm volatile("" ::: "memory");  // or the compiler tries to keep both in registers
             } while (walk.at);

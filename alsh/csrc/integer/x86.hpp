@@ -1,5 +1,6 @@
 // The integer instructions of x86-64, for vectors of W lanes. They are assembly because the compiler
 // would reorder the additions, and then run out of registers. VNNI's are spelled ALSH_VNNI(name).
+// Without them, products pass through register 15, which is spelled ALSH_SPARE.
 
 typedef std::int32_t Ints __attribute__((vector_size(4 * W)));
 
@@ -24,8 +25,7 @@ ALSH_INLINE Ints add_quads(Ints sums, Ints x, Ints weights) {
 #define ALSH_NO_DOT
 
 ALSH_INLINE Ints add_pairs(Ints sums, Ints x, Ints weights) {
-    Ints products;
-    asm("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+v"(sums), "=&v"(products) : "v"(x), "v"(weights));
+    asm("vpmaddwd %2, %1, " ALSH_SPARE "; vpaddd " ALSH_SPARE ", %0, %0" : "+v"(sums) : "v"(x), "v"(weights) : "xmm15");
     return sums;
 }
 
@@ -36,8 +36,7 @@ ALSH_INLINE Ints byte_pairs(Ints, Ints x, Ints weights) {
 }
 
 ALSH_INLINE Ints add_byte_pairs(Ints sums, Ints x, Ints weights) {
-    Ints products;
-    asm("vpmaddubsw %3, %2, %1; vpaddw %1, %0, %0" : "+v"(sums), "=&v"(products) : "v"(x), "v"(weights));
+    asm("vpmaddubsw %2, %1, " ALSH_SPARE "; vpaddw " ALSH_SPARE ", %0, %0" : "+v"(sums) : "v"(x), "v"(weights) : "xmm15");
     return sums;
 }
 

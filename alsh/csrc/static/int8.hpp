@@ -47,22 +47,32 @@ auto panel_finisher(const Step& step) {
     return step.output_bytes.data ? finish_panel<Whole, Adds, true, true> : finish_panel<Whole, Adds, true, false>;
 }
 
+ALSH_INLINE const std::uint8_t* joined_runs(const std::uint8_t* from, const Size* runs, Size count, Size bytes, std::uint8_t* to) {
+    for (Size run = 0; run < count; ++run)
+        for (Size i = 0; i < bytes; i += kSpareBytes) std::memcpy(to + run * bytes + i, from + runs[run] + i, kSpareBytes);
+    return to;
+}
+
 void int8_pixels(const Step& step, Share share) {
     const ByteView& x = step.input_bytes;
     const View& out = step.output;
     const Window& w = step.window;
     const Size taps = w.dilation_x == 1 ? w.width : 1, run_count = w.height * w.width / taps;
-    const Size run_words = parts_of(taps * x.channels, sizeof(Word)), size = run_count * run_words * kIntegerPanel;
-    const Size panels = parts_of(out.channels, kIntegerPanel);
+    const Size run_bytes = taps * x.channels, words = parts_of(run_count * run_bytes, sizeof(Word));
+    const Size size = words * kIntegerPanel, panels = parts_of(out.channels, kIntegerPanel), start = 0;
     Size* runs = scratch<Size>(Slot::first, run_count);
     for (Size i = 0; i < run_count; ++i)
         runs[i] = i * taps / w.width * w.dilation_y * x.row_stride + i * taps % w.width * w.dilation_x * x.pixel_stride;
+    // A run that ends within a span, as with a photo's three channels, is copied to join the next one.
+    const bool gathers = run_count > 1 && run_bytes % (step.span * sizeof(Word));
+    const Size patch_bytes = whole_vectors(run_count * run_bytes + kSpareBytes);
     // Few weights stay in the cache, so blocks can be small enough for their outputs to stay too.
     const bool few_weights = size * panels * Size(sizeof(Word)) <= kInt8Inputs;
     const Size most = few_weights ? 48 : greater(54, smaller(198, kInt8Inputs / x.channels));
     const auto inputs = scratch<const std::uint8_t*>(Slot::table, most);
     const auto pixels = scratch<Int8Pixel>(Slot::third, most);
     const auto sums = scratch<std::int32_t>(Slot::second, kInt8Panels * most * kIntegerPanel);
+    const auto patches = gathers ? scratch<std::uint8_t>(Slot::gathered, most * patch_bytes) : nullptr;
     const Finish finish(step.activation);
     const auto finish_whole = step.other.data ? panel_finisher<true, true>(step) : panel_finisher<true, false>(step);
     const auto finish_last = step.other.data ? panel_finisher<false, true>(step) : panel_finisher<false, false>(step);
@@ -73,13 +83,15 @@ void int8_pixels(const Step& step, Share share) {
             const auto place = [&](const auto& view) { return view.data ? view.pixel(at.image, at.y, at.x) : nullptr; };
             inputs[rows] = x.pixel(at.image, at.y * w.stride_y, at.x * w.stride_x);
             pixels[rows] = {place(out), place(step.other), place(step.output_bytes)};
+            if (gathers) inputs[rows] = joined_runs(inputs[rows], runs, run_count, run_bytes, patches + rows * patch_bytes);
         }
     };
     const Size items = parts_of(panels, kInt8Panels);
     for_panels(share, out.count * out.height * out.width, few_weights ? 12 : 48, most, items, locate, [&](Size item) {
         const Size first = item * kInt8Panels, count = smaller(kInt8Panels, panels - first), stride = rows * kIntegerPanel;
-        step.integer_sums({inputs, rows, 0, runs, run_count, run_words, step.span, step.words + first * size, count,
-                           step.totals + first * kIntegerPanel, sums, stride});
+        const Size pieces = gathers ? 1 : run_count;
+        step.integer_sums({inputs, rows, 0, gathers ? &start : runs, pieces, words / pieces, step.span,
+                           step.words + first * size, count, step.totals + first * kIntegerPanel, sums, stride});
         for (Size i = 0; i < count; ++i) {
             const Size filter = (first + i) * kIntegerPanel;
             (filter + kIntegerPanel <= out.channels ? finish_whole : finish_last)(step, finish, pixels, rows, sums + i * stride, filter);

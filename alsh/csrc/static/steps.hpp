@@ -20,6 +20,7 @@ struct ViewOf {
 };
 using View = ViewOf<float>;
 using ByteView = ViewOf<std::uint8_t>;
+constexpr Size kSpareBytes = 16;  // after a ByteView; they may be read, and are then multiplied by zero
 
 // A value's byte is the value times its channel's scale, plus `zero`, rounded.
 struct ByteScale {
@@ -55,7 +56,7 @@ struct Tables {
 //   winograd   (panels, tile * tile, C, panel)
 //   patch      (panels, C / block, panel, kh, kw, block), with a short last panel
 //   depthwise  (kh, kw, C rounded up to kWidestVector)
-//   int8       words: (panels, runs, words of a run, kIntegerPanel); the input is bytes, padded already
+//   int8       words: (panels, kh * kw * C / 4, kIntegerPanel); the input is bytes, padded already
 //   int16      words: (panels, tile * tile, panel / kIntegerPanel, C / 2, kIntegerPanel), for Winograd
 // An integer sum times its `scale`, which int16 has for each point too, is the float that it stands for.
 // `map` gives activation((input * scale + shift) + other), or times `other`, channel by channel.

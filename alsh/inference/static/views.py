@@ -38,8 +38,8 @@ class View(NamedTuple):
 
     @classmethod
     def of_bytes(cls, shape: Shape) -> "View":
-        """A whole value in bytes, with room for a kernel to read its last word whole."""
-        storage = Storage(shape.images * shape.per_image // 4 + 2)
+        """A whole value in bytes, with the 16 more that a kernel may read beyond it."""
+        storage = Storage(shape.images * shape.per_image // 4 + 5)
         return cls.new(shape)._replace(storage=storage, is_bytes=True)
 
     def part(self, top: int, left: int, height: int, width: int) -> "View":

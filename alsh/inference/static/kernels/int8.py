@@ -43,11 +43,11 @@ class Int8Kind(KernelKind):
     def pack_rounded(self, rounding: Rounding, conv: Conv) -> Packed:
         assert isinstance(rounding, Int8Rounding)
         totals, bias = _totals_and_bias(rounding, conv)
-        runs = padded(_in_runs(rounding.weight, conv.window), 0, PANEL)
+        rows = padded(rounding.weight.permute(0, 2, 3, 1).flatten(1), 0, PANEL)
         scales, totals = floats(padded(rounding.steps, 0, PANEL)), padded(totals, 0, PANEL).numpy()
         return Packed(
             rounding.kernel,
-            in_words(runs.flatten(1), PANEL),
+            in_words(rows, PANEL),
             floats(padded(bias, 0, PANEL)),
             reads=rounding.input,
             settings={"scales": scales, "totals": totals, "span": rounding.kernel.block // 2},
@@ -97,10 +97,8 @@ class OneDnnInt8Kind(Int8Kind):
 def lanes_of(kernel: Kernel, conv: Conv) -> Tensor:
     """For each of a filter's weights, (C * kh * kw,), the number of the 16-bit sum that it is in."""
     channels, height, width = conv.weight.shape[1:]
-    run = channels * (width if conv.window.dilation[1] == 1 else 1)
-    covered = 2 * max(kernel.block, 2)  # bytes, by two sums side by side
-    runs, place = torch.arange(channels * height * width // run)[:, None], torch.arange(run)
-    lanes = 2 * (runs * math.ceil(run / covered) + place // covered) + place % 4 // 2
+    place = torch.arange(channels * height * width)
+    lanes = 2 * (place // (2 * max(kernel.block, 2))) + place % 4 // 2  # two lie side by side
     return lanes.view(height, width, channels).permute(2, 0, 1).flatten()
 
 
@@ -110,12 +108,6 @@ def lane_loads(weight: Tensor, lanes: Tensor) -> Tensor:
     empty = columns.new_zeros(int(lanes.max()) + 1, len(weight))
     sizes, sums = (empty.index_add(0, lanes, values) for values in (columns.abs(), columns))
     return (sizes + sums.abs()).amax(0) / 2
-
-
-def _in_runs(weight: Tensor, window: Window) -> Tensor:
-    """(filters, runs, bytes), in whole words. A kernel's row is one run, unless it is dilated."""
-    last = weight.permute(0, 2, 3, 1)
-    return padded(last.flatten(2) if window.dilation[1] == 1 else last.flatten(1, 2), 2, 4)
 
 
 def _totals_and_bias(rounding: Int8Rounding, conv: Conv) -> tuple[Tensor, Tensor]:
