@@ -132,6 +132,9 @@ def _parser() -> argparse.ArgumentParser:
     option("--weights", type=Path, help="a state dict, in place of the download")
     option("--images", type=int, default=1024, help="use at most this many (default: 1024)")
     option("--threads", type=int, default=1, help="as many as it will run on (default: 1)")
+    option(
+        "--no-integers", dest="integers", action="store_false", help="keep every layer in float32"
+    )
     plot = command(
         "plot-loss",
         "plot the training loss of the latest run, or of those named",
@@ -224,7 +227,7 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
     elif args.command == "accelerate":
         from alsh.experiments.saved_runs.accelerating import accelerate_model
 
-        settings = (args.weights, args.agreement, args.images, args.threads)
+        settings = (args.weights, args.agreement, args.images, args.threads, args.integers)
         accelerate_model(args.model, args.photos, args.out.expanduser(), *settings)
     elif args.command == "runs":
         from alsh.experiments.saved_runs.listing import list_runs

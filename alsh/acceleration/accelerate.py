@@ -187,12 +187,22 @@ def _layer_choices(search: Search, found: Candidate | None) -> list[LayerChoice]
         selector = found.plan.selectors.get(name) if found else None
         hashed = isinstance(selector, Patch)
         rounding = found.roundings.get(name) if found else None
-        choice = "hashed" if hashed else "fixed" if selector is not None else "rounded" if rounding else "exact"
+        choice = (
+            "hashed"
+            if hashed
+            else "fixed"
+            if selector is not None
+            else "rounded"
+            if rounding
+            else "exact"
+        )
         precision = precision_of(rounding.kernel) if rounding else EXACT
         pairs = selector.keep if isinstance(selector, Patch) else 1.0
         seconds = (exact.get(name, row).seconds, row.seconds)
         choices.append(
-            LayerChoice(name, choice, row.filters, round(row.kept), pairs, row.kernel, *seconds, precision)
+            LayerChoice(
+                name, choice, row.filters, round(row.kept), pairs, row.kernel, *seconds, precision
+            )
         )
     return choices
 

@@ -46,7 +46,9 @@ class InputStatistics:
         self.count += len(patches)
         self._total += patches.sum(0)
         for i, part in enumerate(patches.split(len(self._blocks[0]), 1)):
-            self._grams[i] = self._grams[i].addmm_(part.T, part) if i in self._grams else part.T @ part
+            self._grams[i] = (
+                self._grams[i].addmm_(part.T, part) if i in self._grams else part.T @ part
+            )
 
     @property
     def mean(self) -> Tensor:
@@ -69,11 +71,16 @@ class InputStatistics:
 
 
 def observe(
-    fast: Optimized, layers: Mapping[str, NativeLayer], with_patches: set[str], batches: list[Tensor]
+    fast: Optimized,
+    layers: Mapping[str, NativeLayer],
+    with_patches: set[str],
+    batches: list[Tensor],
 ) -> dict[str, InputStatistics]:
     """Runs the batches. Leaves out a layer that they never reach, or that is not sound."""
     per_image = math.ceil(_PATCHES / sum(map(len, batches)))
-    seen = {n: InputStatistics(layer, per_image * (n in with_patches)) for n, layer in layers.items()}
+    seen = {
+        n: InputStatistics(layer, per_image * (n in with_patches)) for n, layer in layers.items()
+    }
 
     def run(region: Region, *inputs: Tensor) -> tuple[Tensor, ...]:
         values = region.convolution_inputs(inputs)

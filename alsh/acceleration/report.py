@@ -47,7 +47,9 @@ class Report:
 
     def __str__(self) -> str:
         width = max([5, *(len(layer.name) for layer in self.layers)])
-        lines = [f"{'layer':{width}}  choice   precision    filters  pairs  exact ms      ms  kernel"]
+        lines = [
+            f"{'layer':{width}}  choice   precision    filters  pairs  exact ms      ms  kernel"
+        ]
         lines += [
             f"{row.name:{width}}  {row.choice:7}  {row.precision:9}  "
             f"{f'{row.kept}/{row.filters}':>9}  {row.pairs:5.0%}  "

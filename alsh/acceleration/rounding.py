@@ -98,6 +98,8 @@ def _round_in_turn(wanted: Tensor, shares: Tensor, room: _Room, places: Tensor) 
         now = slice(first, first + len(some))
         targets = torch.addmm(wanted[now], shares[now, :first], errors[:first]).numpy()
         for i, place in enumerate(some.tolist(), first):
-            whole_[i] = room.take(place, targets[i - first] + shares_[i, first:i] @ errors_[first:i])
+            whole_[i] = room.take(
+                place, targets[i - first] + shares_[i, first:i] @ errors_[first:i]
+            )
             errors_[i] = wanted_[i] - whole_[i]
     return whole.to(torch.int8)

@@ -32,11 +32,14 @@ def describe(
             continue
         _, op, module = layers[name]
         facts[name]["zero"] = own.input.zero
-        if uses[module.weight.data_ptr()] == 1:
+        # The rounded weights are right only with their own bias, and only for this layer.
+        if module.bias is not None and all(uses[p.data_ptr()] == 1 for p in module.parameters()):
             facts[name]["shape"] = list(module.weight.shape)
         parts = {"weight": own.weight, "steps": own.steps, "bias": own.bias}
         parts["scales"] = own.steps.new_tensor(own.input.scales)
-        places = {key: x for key, x in (("rows", op.rows), ("columns", op.columns)) if x is not None}
+        places = {
+            key: x for key, x in (("rows", op.rows), ("columns", op.columns)) if x is not None
+        }
         tensors |= {f"rounding.{name}.{key}": x for key, x in (parts | places).items()}
     return facts, tensors
 
@@ -47,17 +50,24 @@ def read(facts: Facts, tensors: Tensors) -> dict[str, Rounding]:
 
 
 def float_weights(facts: Facts, tensors: Tensors) -> Tensors:
-    """By their keys in a state dict, the weights that bytes stand in for. Pruned ones are zero."""
-    weights = {}
+    """By their keys in a state dict, what the int8 layers stand in for. Pruned weights are zero."""
+    state = {}
     for name, own in facts.items():
         if "shape" in own and isinstance(rounding := _rounding(name, own, tensors), Int8Rounding):
-            weight = rounding.float_weight()
-            for axis, key in enumerate(("rows", "columns")):
-                if (places := tensors.get(f"rounding.{name}.{key}")) is not None:
-                    shape = [*weight.shape[:axis], own["shape"][axis], *weight.shape[axis + 1 :]]
-                    weight = weight.new_zeros(shape).index_copy_(axis, places, weight)
-            weights[f"{name}.weight".lstrip(".")] = weight.reshape(own["shape"])
-    return weights
+            rows, columns = (tensors.get(f"rounding.{name}.{key}") for key in ("rows", "columns"))
+            filters, channels = own["shape"][:2]
+            weight = _spread(
+                _spread(rounding.float_weight(), 0, rows, filters), 1, columns, channels
+            )
+            state[f"{name}.weight".lstrip(".")] = weight.reshape(own["shape"])
+            state[f"{name}.bias".lstrip(".")] = _spread(rounding.bias, 0, rows, filters)
+    return state
+
+
+def _spread(x: Tensor, axis: int, places: Tensor | None, size: int) -> Tensor:
+    if places is None:
+        return x
+    return x.new_zeros(*x.shape[:axis], size, *x.shape[axis + 1 :]).index_copy_(axis, places, x)
 
 
 def restore(fast: Optimized, source: nn.Module, roundings: Mapping[str, Rounding]) -> None:

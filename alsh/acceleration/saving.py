@@ -240,7 +240,9 @@ def _without_wrapper(named: dict[str, Any]) -> dict[str, Any]:
 
 def _optimized(model: nn.Module, probe: Call, facts: dict[str, Any]) -> Optimized:
     build = partial(optimize, model, probe, facts["backend"], skip_zeros=facts["skip_zeros"])
-    pins = facts["kernels"] | dict.fromkeys(integer_layers(facts["kernels"]), "direct")  # until `restore`
+    pins = facts["kernels"] | dict.fromkeys(
+        integer_layers(facts["kernels"]), "direct"
+    )  # until `restore`
     try:
         return build(kernels=pins if facts["form"] == _form() else None)
     except ValueError as error:  # such as oneDNN's kernel, in a PyTorch without it
@@ -254,7 +256,9 @@ def _runs_integers(facts: dict[str, Any]) -> bool:
     """The portable integer sums are slower than floats, so they only serve to repeat a result."""
     if not facts["roundings"] or not _extension.native:
         return False
-    return integer_form() != PORTABLE or (facts["form"] == _form() and bool(integer_layers(facts["kernels"])))
+    return integer_form() != PORTABLE or (
+        facts["form"] == _form() and bool(integer_layers(facts["kernels"]))
+    )
 
 
 def _form() -> str:

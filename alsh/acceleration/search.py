@@ -153,7 +153,10 @@ class Search:
             model, fast, own = self.dense, copy.deepcopy(self.exact), dict(roundings)
         else:
             model, fast = self.build(selectors)
-            changed, layers = {*selectors, *self.fitting.readers(selectors)}, native_layers(fast, model)
+            changed, layers = (
+                {*selectors, *self.fitting.readers(selectors)},
+                native_layers(fast, model),
+            )
             own = {name: r for name, r in roundings.items() if name in layers.keys() - changed}
             again = [(name, r.kernel) for name, r in roundings.items() if name in changed]
             again = [(n, fitting_kernel(k, layers[n].op)) for n, k in again if n in layers]
@@ -241,10 +244,14 @@ class Search:
     def _faster_hashings(self, narrowed: Mapping[str, list[Narrowed]]) -> list[tuple[str, Hashed]]:
         """Hashing costs far more divergence than integers do, so it must be faster than they are."""
         least = _LEAST_HASHED_SAVING * sum(row.seconds for row in self.times.values())
-        rival = {n: min((w.time_share for w in narrowed.get(n, [])), default=1) for n in self.levels}
+        rival = {
+            n: min((w.time_share for w in narrowed.get(n, [])), default=1) for n in self.levels
+        }
         names = [name for name in self.levels if rival[name] * self.times[name].seconds > 3 * least]
         shares = hashed_times(self.exact, self.singles[0], names)
-        savings = {(n, h): (rival[n] - own) * self.times[n].seconds for (n, h), own in shares.items()}
+        savings = {
+            (n, h): (rival[n] - own) * self.times[n].seconds for (n, h), own in shares.items()
+        }
         # A higher keep saves less, but costs far less in divergence.
         best = sorted((key for key in savings if savings[key] > least), key=lambda key: key[1].keep)
         return [(n, Hashed(h, shares[n, h], math.inf)) for n, h in best[-_MOST_HASHED:]]

@@ -38,10 +38,13 @@ studies:
   runtimes:
     trained: []
     calibration_images: 16
-  networks: { trained_peers: [], untrained: [mobilenet_v2], hold_to_avx2: false, rounds: 11 }
+  networks: { trained: [alexnet, squeezenet1_1, resnet50], trained_peers: [], untrained: [mobilenet_v2], hold_to_avx2: false, rounds: 11 }
   accelerate:
     networks: [alexnet]
     agreements: [0.9]
+    float_agreements: [0.9]
+    repeats: 3
+    loads: []
     calibration_images: 256
     test_images: 500
     head_images: 1000

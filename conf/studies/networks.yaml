@@ -1,6 +1,7 @@
 peers: [pytorch, onnxruntime, openvino, ncnn]
-trained: [alexnet, squeezenet1_1, resnet50] # with the weights in studies.imagenet
-trained_peers: [torch.compile, onnxruntime-int8, openvino-int8] # further peers for those
+# timm's load by name, and the others with the weights in studies.imagenet.
+trained: [timm/resnet18.a1_in1k, timm/resnet50.a1_in1k, alexnet, squeezenet1_1]
+trained_peers: [torch.compile] # further peers for those, such as openvino-int8
 untrained: [vgg11, mobilenet_v2, shufflenet_v2_x1_0, regnet_x_400mf, densenet121, vgg11_small]
 large_batch: { vgg11_small: 64 } # timed at this batch size too
 hold_to_avx2: true # on a CPU with AVX-512, time everything again without it

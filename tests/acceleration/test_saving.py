@@ -51,7 +51,7 @@ def test_a_wrong_architecture_or_a_damaged_file_names_the_cause(saved):
         with pytest.raises(ValueError, match="is damaged"):
             alsh.load(path, network())
     for other, cause in (
-        (content | {"format_version": 3}, "Upgrade alsh"),
+        (content | {"format_version": 4}, "Upgrade alsh"),
         (network().state_dict(), "not a saved accelerated model"),
         (content | {"facts": argparse.Namespace()}, "damaged, or is not"),
     ):

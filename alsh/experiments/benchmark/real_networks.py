@@ -1,4 +1,4 @@
-"""torchvision's networks with ImageNet weights, and photos to run them on."""
+"""torchvision's and timm's networks with ImageNet weights, and photos to run them on."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +10,14 @@ from torch import Tensor, nn
 
 from alsh.experiments.data.decoding import SUFFIXES, as_array, opened
 from alsh.experiments.errors import UserError
+from alsh.experiments.hub import timm_model
 from alsh.experiments.models import ModelSpec, build_model
 from alsh.experiments.storage import file_digest
 from alsh.experiments.weights import imagenet_weights, layer_names, misfit, read_state, read_weights
 from alsh.graph.folding import fold_batchnorm
 
 SMALL_VGG = "vgg11_small"  # a quarter of the width, at 32 pixels
+_TIMM = "timm/"
 _CONVOLUTIONS_ONLY = ("alexnet", "vgg11")  # their linear layers would time the memory bus
 _SIDE, _RESIZED = 224, 256
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -39,10 +41,25 @@ class Network:
     identity: str  # changes whenever the weights do
 
 
+def loadable(names: list[str]) -> list[str]:
+    """Without those of timm's networks that cannot be loaded here. It says which they are."""
+    found = []
+    for name in names:
+        try:
+            if name.startswith(_TIMM):
+                timm_model(name)
+            found.append(name)
+        except UserError as error:
+            print(f"Not run: {name}, because {error}.")
+    if not found:
+        raise UserError("none of the networks can be loaded")
+    return found
+
+
 def available_weights(name: str, given: dict[str, Any]) -> Weights:
     """An entry of studies.imagenet. Weights that cannot be downloaded give way to random ones."""
     source = cast(Weights, {"path": "imagenet", "original_strides": False, "note": None} | given)
-    if source["path"] == "imagenet":
+    if source["path"] == "imagenet" and not name.startswith(_TIMM):
         try:
             imagenet_weights(name)
         except UserError as error:
@@ -64,8 +81,10 @@ def load_network(name: str, source: Weights, photos: Tensor) -> Network:
     """`source` comes from `available_weights`. Random weights get statistics from `photos`."""
     from torchvision.models import get_model, list_models
 
+    if name.startswith(_TIMM):
+        return _from_timm(name)
     if name != SMALL_VGG and name not in list_models():
-        raise UserError(f"{name!r} is neither one of torchvision's models nor {SMALL_VGG}")
+        raise UserError(f"{name!r} is neither a model of torchvision, {_TIMM}NAME nor {SMALL_VGG}")
     torch.manual_seed(0)
     small = ModelSpec("vgg11", 32, 0.25)
     model: Any = build_model(small, 10) if name == SMALL_VGG else get_model(name)
@@ -89,7 +108,7 @@ def load_network(name: str, source: Weights, photos: Tensor) -> Network:
     else:
         digest = file_digest(Path(weights).expanduser())
         origin, has_head = "trained weights from a file", _load(model, name, weights)
-    timed = fold_batchnorm(timed).requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    timed = _prepared(timed)
     values = torch.cat([(p == 0).flatten() for p in timed.parameters()])
     if (zeros := int(values.count_nonzero()) / len(values)) > 0.05:
         remarks.append(f"{zeros:.0%} of its weights are zero, which no runtime here makes use of")
@@ -97,6 +116,25 @@ def load_network(name: str, source: Weights, photos: Tensor) -> Network:
     return Network(
         timed, head.eval() if has_head else None, "; ".join([origin, *remarks]), identity
     )
+
+
+def _from_timm(name: str) -> Network:
+    model: Any = timm_model(name)[0]
+    wanted = model.pretrained_cfg
+    if (*wanted["mean"], *wanted["std"], *wanted["input_size"]) != (
+        *_MEAN,
+        *_DEVIATION,
+        3,
+        _SIDE,
+        _SIDE,
+    ):
+        raise UserError(f"{name} needs other preprocessing than ImageNet's at {_SIDE} pixels")
+    return Network(_prepared(model), nn.Sequential(), "timm's ImageNet weights", name)
+
+
+def _prepared(model: nn.Module) -> nn.Module:
+    """A copy, and so with aligned weights. Those of a mapped file can halve a peer's speed."""
+    return fold_batchnorm(model).requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
 def _load(model: nn.Module, name: str, weights: str) -> bool:

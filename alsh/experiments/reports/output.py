@@ -20,7 +20,6 @@ _MARKERS = "os^DvPX*"
 # A method has one look in every figure.
 _METHODS = {
     "dense": (COLOURS[0], "*"),
-    "exact": (COLOURS[0], "*"),
     "thesis": (COLOURS[4], "o"),
     "author-april": (COLOURS[5], "P"),
     "author-march": ("#5D3A9B", "^"),
@@ -30,15 +29,11 @@ _METHODS = {
     "algorithm 6": ("#8C2D04", "s"),
     "lsh": (COLOURS[2], "o"),
     "patch": ("#B8A000", "P"),
-    "hashing forced": ("#B8A000", "P"),
-    "fixed and hashed": (COLOURS[2], "P"),
     "fixed": (COLOURS[3], "D"),
     "l1": (COLOURS[1], "v"),
     "random": (COLOURS[7], "X"),
     "oracle": ("#5D3A9B", "h"),
     "torch-pruning": (COLOURS[5], "<"),
-    "fp32 peer": (COLOURS[7], "o"),
-    "int8 peer": (COLOURS[1], "s"),
 }
 
 

@@ -23,6 +23,8 @@ NAMES = {
     "vgg11": "VGG-11",
     "resnet18": "ResNet-18",
     "resnet50": "ResNet-50",
+    "timm/resnet18.a1_in1k": "ResNet-18",
+    "timm/resnet50.a1_in1k": "ResNet-50",
     "squeezenet1_1": "SqueezeNet 1.1",
     "cifar10": "CIFAR-10",
     "cifar100": "CIFAR-100",

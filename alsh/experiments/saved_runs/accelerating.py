@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 import alsh
 from alsh._checks import check_int, check_real
+from alsh.experiments import hub
 from alsh.experiments.benchmark.timing import threads
 from alsh.experiments.data.decoding import as_array, opened
 from alsh.experiments.data.sources import Entry
 from alsh.experiments.errors import UserError, did_you_mean
-from alsh.experiments.saved_runs import hub
 from alsh.experiments.saved_runs.classifier import load_run
 from alsh.experiments.saved_runs.listing import DEFAULT_RUNS, run_folders
 from alsh.experiments.saved_runs.prediction import image_entries, warn
@@ -36,6 +36,7 @@ def accelerate_model(
     agreement: float,
     limit: int,
     thread_count: int,
+    integers: bool = True,
 ) -> None:
     with settings_checked():
         check_real("--agreement", agreement, 0, 1, "(]")
@@ -51,7 +52,8 @@ def accelerate_model(
     with ExitStack() as stack, threads(thread_count), settings_checked():
         entries = image_entries(photos.expanduser(), stack)
         chosen = sorted(np.random.default_rng(0).permutation(len(entries))[:limit])
-        fast = alsh.accelerate(model, _readable([entries[i] for i in chosen], prepare), agreement)
+        images = _readable([entries[i] for i in chosen], prepare)
+        fast = alsh.accelerate(model, images, agreement, integers=integers)
     alsh.save(fast, out)
     print(f"{fast.report}\n\nWrote {out}. To use it:\n    fast = alsh.load({str(out)!r}, {source})")
 

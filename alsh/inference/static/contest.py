@@ -7,7 +7,15 @@ from functools import partial
 
 from torch import Tensor
 
-from alsh.inference.static.kernels import EXACT, SKIPS_ZEROS, Kernel, can_run, pack, packed_weights, ranked
+from alsh.inference.static.kernels import (
+    EXACT,
+    SKIPS_ZEROS,
+    Kernel,
+    can_run,
+    pack,
+    packed_weights,
+    ranked,
+)
 from alsh.inference.static.ops import Conv, Shape
 from alsh.inference.static.packing import Packed
 from alsh.inference.static.region import Region, density

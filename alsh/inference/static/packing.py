@@ -54,7 +54,9 @@ def in_panels(weight: Tensor, bias: Tensor, panel: int, groups: int = 1) -> tupl
 
 def in_words(integers: Tensor, panel: int) -> NDArray[np.int32]:
     """Rows of bytes or 16-bit values as (panels, words, panel). Zeros fill a row's last word."""
-    whole = padded(integers, 1, 4 // integers.element_size()).contiguous().view(-1).view(torch.int32)
+    whole = (
+        padded(integers, 1, 4 // integers.element_size()).contiguous().view(-1).view(torch.int32)
+    )
     words = aligned(len(whole)).view(np.int32)
     by_panel = whole.view(len(integers) // panel, panel, -1).mT
     torch.from_numpy(words).view(by_panel.shape).copy_(by_panel)

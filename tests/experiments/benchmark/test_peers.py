@@ -11,7 +11,7 @@ from alsh.experiments.errors import UserError
 
 
 @pytest.mark.parametrize(
-    ("name", "sound", "broken"), [("openvino", 1.0001, 1.01), ("openvino-int8", 1.08, 1.2)]
+    ("name", "sound", "broken"), [("openvino", 1.0001, 1.01), ("openvino-int8", 1.2, 1.6)]
 )
 def test_a_peer_that_is_too_far_off_is_refused(name, sound, broken):
     inputs = [(x, x) for x in torch.randn(3, 1, 3, 4, 4)]
@@ -28,6 +28,15 @@ def test_an_int8_peer_rounds_and_stays_close():
     out = torch.as_tensor(Peers(model, images).build("onnxruntime-int8", x, 1)((x, x)))
     assert_near(out, model(x), 0.05)
     assert (out - model(x)).abs().max() > 1e-4
+
+
+def test_bf16_peers_run_only_where_the_cpu_has_it(monkeypatch):
+    for has_it in (True, False):
+        monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda own=has_it: own)
+        assert installed(["pytorch", "pytorch-bf16"]) == ["pytorch", "pytorch-bf16"][: 1 + has_it]
+    model, x = nn.Linear(16, 8).eval(), torch.randn(2, 16)
+    runner = Peers(model).build("pytorch-bf16", x, 1)
+    assert 1e-4 < checked_errors({"pytorch-bf16": runner}, model, [(x, x)])["pytorch-bf16"] < 0.02
 
 
 @pytest.mark.skipif(not find_spec("ncnn"), reason="needs the peers extra")

@@ -16,6 +16,7 @@ from alsh.inference.optimized import Optimized
 from alsh.nn.selectors import Fixed, Patch, Selector
 
 EXACT, FIXED, HASHED, FORCED = "exact", "fixed", "fixed and hashed", "hashing forced"
+ACCELERATE = "accelerate"  # as it is called by default; FIXED and HASHED have integers=False
 EVEN_FIXED, EVEN_HASHED = "even fixed", "even hashed"
 
 
@@ -37,16 +38,21 @@ class LossyForms:
 
     def __init__(self, model: nn.Module, images: Iterator[Tensor], seed: int) -> None:
         self.model = model
-        self.search = prepare(model, images, None, True, True, seed)
+        self.search = prepare(model, images, None, True, True, seed, integers=True)
+
+    def with_integers(self, agreement: float) -> Form:
+        """What `accelerate` returns."""
+        return Form(ACCELERATE, str(agreement), finish(self.search, self.model, agreement))
 
     def accelerated(self, agreements: list[float]) -> list[Form]:
-        """Where `accelerate` hashes a layer, the same call without hashing is its control."""
+        """The exact model, and `integers=False`. Where that hashes, `hashing=False` is its control."""
+        self.search = _without(self.search, "integers")
         forms, control = [Form(EXACT, "", self.search.exact)], None
         for agreement in agreements:
             fast = finish(self.search, self.model, agreement)
             if any(layer.choice == "hashed" for layer in _report(fast).layers):
                 forms.append(Form(HASHED, str(agreement), fast))
-                control = control or _without_hashing(self.search)
+                control = control or _without(self.search, "hashing")
                 fast = finish(control, self.model, agreement)
             forms.append(Form(FIXED, str(agreement), fast))
         return forms
@@ -96,8 +102,8 @@ def _report(fast: Optimized) -> Report:
     return fast.report
 
 
-def _without_hashing(search: Search) -> Search:
+def _without(search: Search, option: str) -> Search:
     control = copy.copy(search)
-    control.hashing = False
-    del control.plans
+    setattr(control, option, False)
+    vars(control).pop("plans", None)
     return control

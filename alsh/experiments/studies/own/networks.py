@@ -12,7 +12,14 @@ from torch import Tensor, nn
 
 import alsh
 from alsh import _extension
-from alsh.experiments.benchmark.peers import Inputs, Peers, Runner, checked_errors, installed
+from alsh.experiments.benchmark.peers import (
+    Inputs,
+    Peers,
+    Runner,
+    checked_errors,
+    installed,
+    number_type,
+)
 from alsh.experiments.benchmark.real_networks import (
     SMALL_VGG,
     Network,
@@ -20,6 +27,7 @@ from alsh.experiments.benchmark.real_networks import (
     Weights,
     available_weights,
     load_network,
+    loadable,
     weights_notes,
 )
 from alsh.experiments.benchmark.timing import (
@@ -46,8 +54,9 @@ from alsh.experiments.reports.tables import Table, Value
 from alsh.experiments.settings import plain
 from alsh.experiments.storage import fingerprint, remembered
 from alsh.experiments.studies.own.isolation import isolated
+from alsh.experiments.studies.own.layer_rates import Layer, layer_table, measure_layers
 
-PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn")
+PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn", "timm")
 _LEAD_IN = 0.015
 _WAKING = 0.1  # the system takes this long to give a thread that slept a core of its own
 _OURS, _CONTROL, _TWO_THREADS = "alsh", "alsh, no skipping", "alsh, 2 threads"
@@ -75,14 +84,6 @@ class Job(TypedDict):
     folder: str
     batch: int
     held: bool  # to AVX2
-
-
-class Layer(TypedDict):
-    name: str
-    kernel: str
-    seconds: float
-    macs: int
-    nonzero_macs: int
 
 
 class Costs(TypedDict):
@@ -119,7 +120,7 @@ def measure(setup: StudySetup) -> Record:
     present = installed(settings["peers"] + settings["trained_peers"])
     holds = [False, True] if settings["hold_to_avx2"] and _extension.form() == "avx512" else [False]
     cases = []
-    for name in settings["trained"] + settings["untrained"]:
+    for name in loadable(settings["trained"] + settings["untrained"]):
         trained = name in settings["trained"]
         peers = settings["peers"] + settings["trained_peers"] * trained
         source = available_weights(name, shared.get(name, {}) if trained else {"path": None})
@@ -177,17 +178,7 @@ def measure_case(job: Job) -> Case:
     with threads(1):
         seconds = interleaved(runners, inputs, lead_in=_LEAD_IN)
         thread_seconds = interleaved(pair, inputs, lead_in=_WAKING) if core_count() > 1 else {}
-        rows = alsh.summary(fast, [x for _, x in inputs[:8]]).layers
-    layers: list[Layer] = [
-        {
-            "name": row.name,
-            "kernel": row.kernel,
-            "seconds": float(f"{row.seconds:.3g}"),
-            "macs": round(row.macs),
-            "nonzero_macs": round(row.nonzero_macs),
-        }
-        for row in rows
-    ]
+        layers = measure_layers(fast, [x for _, x in inputs[:8]])
     return {
         "network": name,
         "batch": batch,
@@ -288,12 +279,8 @@ def report(record: Record, out: Output) -> None:
     )
     out.table(costs, f"Peak memory is {costs.span('ratio')} times PyTorch's.")
     if shown:
-        layers = _layer_table(shown)
-        out.table(
-            layers,
-            f"The layers' billions of multiply-adds a second are {layers.spans('GMAC/s', 'network')}.",
-        )
-        figure, axes = panels(1, len(shown), width=4.0)
+        out.table(*layer_table("networks-layers", {c["network"]: c["layers"] for c in shown}))
+        figure, axes = panels(1, len(shown), width=3.6)
         for panel, case in zip(axes, shown, strict=True):
             _draw(panel, case)
         legend_below(figure)
@@ -303,7 +290,7 @@ def report(record: Record, out: Output) -> None:
 def _ratios(case: Case) -> dict[str, Value]:
     seconds, batch, pair = case["seconds"], case["batch"], case["thread_seconds"]
     ours = seconds[_OURS]
-    peers = [name for name in seconds if not name.startswith(_OURS) and not name.endswith("int8")]
+    peers = [n for n in seconds if not n.startswith(_OURS) and number_type(n) == "fp32"]
     fastest = min(peers, key=lambda name: median(seconds[name]))
     return {
         "time (ms)": 1e3 * median(ours) / batch,
@@ -338,32 +325,16 @@ def _costs(case: Case) -> dict[str, Value]:
     }
 
 
-def _layer_table(cases: list[Case]) -> Table:
-    note = (
-        "A layer's time includes what is fused into it. Rates count the MACs of direct convolution, "
-        "zeros too, so Winograd and zero skipping can pass the core's peak."
-    )
-    table = Table("networks-layers", "Each layer's kernel and rate", ("network", "layer"), [note])
-    for case in cases:
-        for layer in case["layers"]:
-            metrics: dict[str, Value] = {
-                "kernel": layer["kernel"],
-                "time (ms)": 1e3 * layer["seconds"],
-                "non-zero inputs (%)": 100 * layer["nonzero_macs"] / layer["macs"],
-                "GMAC/s": layer["macs"] / layer["seconds"] / 1e9,
-            }
-            table.add((case["network"], layer["name"]), metrics)
-    return table
-
-
 def _draw(panel: Axes, case: Case) -> None:
     names = list(case["seconds"])
     kinds = {
         "fp32 peers": COLOURS[7],
-        "int8 peers, which change the outputs": COLOURS[1],
+        "peers that change the outputs": COLOURS[1],
         "alsh": COLOURS[2],
     }
-    kind_of = {name: 2 if name.startswith(_OURS) else int(name.endswith("int8")) for name in names}
+    kind_of = {
+        name: 2 if name.startswith(_OURS) else int(number_type(name) != "fp32") for name in names
+    }
     names.sort(key=kind_of.__getitem__)
     for kind, (label, colour) in enumerate(kinds.items()):
         times = {

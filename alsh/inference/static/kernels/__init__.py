@@ -62,7 +62,9 @@ def packed_weights(kernel: Kernel, conv: Conv) -> int:
     return KINDS[kernel.kind].weight_count(kernel, conv)
 
 
-def ranked(conv: Conv, x: Shape, density: float, precision: str = EXACT) -> list[tuple[float, Kernel]]:
+def ranked(
+    conv: Conv, x: Shape, density: float, precision: str = EXACT
+) -> list[tuple[float, Kernel]]:
     """Native kernels with their estimated cycles, best first. `density` is the share of non-zeros."""
     finite = bool(conv.weight.sum().isfinite())
     return sorted(
