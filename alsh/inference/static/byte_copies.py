@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from alsh.inference.static import steps
 from alsh.inference.static.ops import Concat, Conv, Op, Shape, Window
@@ -65,7 +66,7 @@ class ByteCopies:
             first.append(steps.Round(input=source, output=view, byte_scale=scale))
         top, left = copy.padding.before
         if copy.padded != copy.inner and not copy.has_border:
-            border = {"zero": copy.scale.zero, "pad_top": top, "pad_left": left}
+            border: dict[str, Any] = {"zero": copy.scale.zero, "pad_top": top, "pad_left": left}
             first.append(steps.Border(input=copy.inner, output=copy.padded, **border))
             copy.has_border = True
         shape = _padded(copy.inner.shape, window)

@@ -33,7 +33,7 @@ from alsh.experiments.benchmark.timing import (
 )
 from alsh.experiments.errors import UserError
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.reports.output import median
+from alsh.experiments.reports.output import Output, median
 from alsh.experiments.studies.common.pruning import PHYSICAL
 from alsh.experiments.studies.own import lossy
 from alsh.experiments.studies.own.accelerate_record import (
@@ -49,7 +49,7 @@ from alsh.experiments.studies.own.accelerate_record import (
     Settings,
 )
 from alsh.experiments.studies.own.accelerate_record import Arithmetic as Arithmetic
-from alsh.experiments.studies.own.accelerate_report import report as report
+from alsh.experiments.studies.own.accelerate_report import write_all
 from alsh.experiments.studies.own.layer_rates import measure_layers
 from alsh.experiments.studies.own.pretrained_tasks import Pretrained, load_pretrained
 from alsh.inference.static.integer_forms import integer_form
@@ -77,6 +77,10 @@ def measure(setup: StudySetup) -> Record:
                 setup.remembered(key, partial(_case, name, network, settings, setup.cfg.seed))
             )
     return {"settings": settings, "cases": cases}
+
+
+def report(record: Record, out: Output) -> None:
+    write_all(record, out)
 
 
 def _forms(

@@ -2,7 +2,7 @@
 
 import math
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ class _Gain(NamedTuple):
         return {name: self.middle, f"{stem}, from": self.low, f"{stem}, to": self.high}
 
 
-def report(record: Record, out: Output) -> None:
+def write_all(record: Record, out: Output) -> None:
     settings, cases = record["settings"], list(map(_pooled, record["cases"]))
     images = settings["test_images"]
     method = (
@@ -138,7 +138,7 @@ def _arithmetic_table(method: str) -> Table:
 
 
 def _finding(table: Table, settings: Settings) -> str:
-    first = {"method": lossy.ACCELERATE, "setting": settings["agreements"][0]}
+    first: dict[str, Any] = {"method": lossy.ACCELERATE, "setting": settings["agreements"][0]}
     if speeds := table.spans(_OVER_INT8, "network", **first):
         lost = table.span("lost (points)", **first)
         return f"The speed-up of accelerate over the fastest int8 peer is {speeds}. It loses {lost} points."
@@ -151,7 +151,7 @@ def _pooled(case: Case) -> Case:
 
     def is_unchanged(point: Point) -> bool:
         chosen = case["reports"].get(f"{point['kind']} {point['setting']}")
-        return bool(chosen) and all(layer["choice"] == "exact" for layer in chosen["layers"])
+        return chosen is not None and all(layer["choice"] == "exact" for layer in chosen["layers"])
 
     twins = [p for p in case["points"] if p["kind"] == lossy.EXACT or is_unchanged(p)]
     seconds = [t for point in twins for t in point["seconds"]]

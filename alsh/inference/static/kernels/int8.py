@@ -44,13 +44,17 @@ class Int8Kind(KernelKind):
         assert isinstance(rounding, Int8Rounding)
         totals, bias = _totals_and_bias(rounding, conv)
         rows = padded(rounding.weight.permute(0, 2, 3, 1).flatten(1), 0, PANEL)
-        scales, totals = floats(padded(rounding.steps, 0, PANEL)), padded(totals, 0, PANEL).numpy()
+        scales, totals = floats(padded(rounding.steps, 0, PANEL)), padded(totals, 0, PANEL)
         return Packed(
             rounding.kernel,
             in_words(rows, PANEL),
             floats(padded(bias, 0, PANEL)),
             reads=rounding.input,
-            settings={"scales": scales, "totals": totals, "span": rounding.kernel.block // 2},
+            settings={
+                "scales": scales,
+                "totals": totals.numpy(),
+                "span": rounding.kernel.block // 2,
+            },
         )
 
     def step(self, packed: Packed, conv: Conv, **common: Any) -> steps.Convolution:
