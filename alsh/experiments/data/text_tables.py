@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -264,15 +265,25 @@ def _fields(line: str, delimiter: str) -> list[str]:
 
 
 def _sniff(entry: Entry, lines: list[str]) -> tuple[str, int]:
-    """The first delimiter that gives most lines one width. Commas come late: they may be decimal."""
+    """The first delimiter that gives most lines one width. Commas come late: they may be decimal.
+
+    One that gives a header that width too comes first, since a remark can hold any other.
+    """
+    fitting = []
     for delimiter in "\t;|, ":
         rows = [_fields(line, delimiter) for line in lines]
         widths = Counter(len(row) for row in rows if any(map(is_number, row)))
-        if widths:
-            width, count = widths.most_common(1)[0]
-            inner_space = any(" " in field and is_number(field.split()[0]) for field in rows[-1])
-            if width > 1 and 2 * count >= widths.total() and not (delimiter == "," and inner_space):
-                return delimiter, width
+        width, count = widths.most_common(1)[0] if widths else (0, 0)
+        if width < 2 or 2 * count < widths.total():
+            continue
+        above = takewhile(lambda row: not any(map(is_number, row)), rows)
+        if delimiter != " " and width in map(len, above):
+            return delimiter, width
+        inner_space = any(" " in field and is_number(field.split()[0]) for field in rows[-1])
+        if not (delimiter == "," and inner_space):
+            fitting.append((delimiter, width))
+    if fitting:
+        return fitting[0]
     if len(lines) == 1:
         raise UserError(f"{entry} is not a table: it has one line, and no rows of numbers below it")
     raise UserError(

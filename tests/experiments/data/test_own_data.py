@@ -94,6 +94,15 @@ def test_the_confusion_matrix_has_true_classes_in_rows():
     assert text.splitlines()[6].split() == ["4", "c4", "4", "25.0", "c9", "(3)"]
 
 
+@pytest.mark.parametrize("remark", ["3 apples", "&lt;3; 4", "x | 1", "<b>2</b>"])
+def test_a_remark_does_not_change_the_delimiter(tmp_path, remark):
+    path = tmp_path / "table.csv"
+    rows = [f"{i},{i / 2},{remark},{i % 2}" for i in range(40)]
+    path.write_text("\n".join(["a,b,remark,label", *rows]))
+    data = load_tabular(path, path, label="label", ignore=["remark"])
+    assert data.test.features.tolist() == [[i, i / 2] for i in range(40)]
+
+
 def test_columns_of_ids_and_remarks_can_be_left_out(tmp_path, alsh_command):
     path, test = tmp_path / "train.csv", tmp_path / "test.csv"
     rows = [f'r{i},{i},{i % 2},{i / 2},"{"fine, thanks" * (i % 2)}"' for i in range(10)]
