@@ -19,6 +19,7 @@ def cpu_copy(model: nn.Module) -> nn.Module:
 def folded_copy(model: nn.Module, example: Tensor | Call) -> nn.Module:
     """A `cpu_copy` with its norms folded and its convolutions channels-last."""
     plain = cpu_copy(model)
+    _unwrap_layers(plain)
     bake_weights(plain)
     folded = fold_quietly(plain, example)[0].requires_grad_(False)  # `optimize` runs the others
     for layer in folded.modules():
@@ -33,14 +34,19 @@ def blank_copy(model: nn.Module) -> nn.Module:
         raise TypeError("load needs the original architecture, not an optimized model")
     blank = copy_model(model)
     generator = torch.Generator().manual_seed(0)
-    for module in list(blank.modules()):
-        module._modules.update({name: unwrapped(child) for name, child in module._modules.items()})
+    _unwrap_layers(blank)
     for name, tensor in weights_of(blank).items():
         if tensor.is_meta:
             owner, _, key = name.rpartition(".")
             module, values = blank.get_submodule(owner), _runnable(tensor, generator)
             setattr(module, key, nn.Parameter(values) if key in module._parameters else values)
     return blank.to(CPU, torch.float32).eval()
+
+
+def _unwrap_layers(model: nn.Module) -> None:
+    """A compiled layer would hide from folding, so its file would not fit the plain model."""
+    for module in list(model.modules()):
+        module._modules.update({name: unwrapped(child) for name, child in module._modules.items()})
 
 
 def _runnable(like: Tensor, generator: torch.Generator) -> Tensor:

@@ -17,6 +17,7 @@ from alsh.acceleration.rounding import blank_rounding, rounded
 from alsh.inference.integers import NativeLayer, native_layers
 from alsh.inference.optimized import Optimized
 from alsh.inference.static.contest import by_estimate, priced, seconds_by_operation
+from alsh.inference.static.integer_forms import PORTABLE, integer_form
 from alsh.inference.static.kernels import Kernel, pack_rounded, precision_of
 from alsh.inference.static.region import Region
 from alsh.inference.static.roundings import Rounding
@@ -38,7 +39,9 @@ class Narrowed(NamedTuple):
 
 def integer_times(fast: Optimized, source: nn.Module, x: Tensor) -> dict[tuple[str, Kernel], float]:
     """The integer kernels that save time, each with its time as a share of the exact layer's."""
-    layers, shares = native_layers(fast, source), {}
+    layers, shares = native_layers(fast, source), dict[tuple[str, Kernel], float]()
+    if not layers or integer_form() == PORTABLE:  # which is slower than floats
+        return shares
 
     def measure(region: Any, inputs: tuple[Tensor, ...]) -> None:
         own = {name: layer for name, layer in layers.items() if layer.region is region}
@@ -118,6 +121,9 @@ def divergences(
     for batch in batches:
         for x in batch.split(max(1, _PIXELS // batch[0, 0].numel())):
             for name, (given, out, slope) in _passed(source, list(trials), x, judge, generator):
+                op = layers[name].op  # it lacks the channels that the user has pruned
+                given = given if op.columns is None else given[:, op.columns]
+                out, slope = (t if op.rows is None else t[:, op.rows] for t in (out, slope))
                 for kernel, trial in trials[name].items():
                     moves = trial(given)[0].sub_(out).mul_(slope).sum(tuple(range(1, out.dim())))
                     squares[name, kernel] += float(moves.square().sum())

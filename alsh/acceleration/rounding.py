@@ -90,16 +90,15 @@ def _shares(covariance: Tensor, samples: int) -> Tensor:
 
 
 def _round_in_turn(wanted: Tensor, shares: Tensor, room: _Room, places: Tensor) -> Tensor:
-    """`wanted` is (weights, filters)."""
-    errors, whole = torch.zeros_like(wanted), torch.empty_like(wanted)
-    wanted_, shares_, errors_, whole_ = (x.numpy() for x in (wanted, shares, errors, whole))
-    for first, some in enumerate(places.split(_STRIDE)):
-        first *= _STRIDE
-        now = slice(first, first + len(some))
+    """`wanted` is (weights, filters). The inner loop is in NumPy, whose small calls cost less."""
+    errors, whole = torch.zeros_like(wanted), np.empty(wanted.shape, np.int8)
+    for first in range(0, len(wanted), _STRIDE):
+        now = slice(first, first + _STRIDE)
         targets = torch.addmm(wanted[now], shares[now, :first], errors[:first]).numpy()
-        for i, place in enumerate(some.tolist(), first):
-            whole_[i] = room.take(
-                place, targets[i - first] + shares_[i, first:i] @ errors_[first:i]
-            )
-            errors_[i] = wanted_[i] - whole_[i]
-    return whole.to(torch.int8)
+        own, within, made = wanted[now].numpy(), shares[now, now].numpy(), errors[now].numpy()
+        for i, place in enumerate(places[now].tolist()):
+            # A matrix product would start NumPy's threads beside PyTorch's.
+            owed = np.einsum("i,ij->j", within[i, :i], made[:i])
+            whole[first + i] = room.take(place, targets[i] + owed)
+            made[i] = own[i] - whole[first + i]
+    return torch.from_numpy(whole)

@@ -2,12 +2,11 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 
-from alsh.inference.integers import fitting_kernel, native_layers, use_roundings
+from alsh.inference.integers import native_layers
 from alsh.inference.optimized import Optimized
 from alsh.inference.stand_in import weights_of
 from alsh.inference.static.kernels import Kernel
@@ -68,17 +67,6 @@ def _spread(x: Tensor, axis: int, places: Tensor | None, size: int) -> Tensor:
     if places is None:
         return x
     return x.new_zeros(*x.shape[:axis], size, *x.shape[axis + 1 :]).index_copy_(axis, places, x)
-
-
-def restore(fast: Optimized, source: nn.Module, roundings: Mapping[str, Rounding]) -> None:
-    """A layer that is in no native program here stays in floats."""
-    layers = native_layers(fast, source)
-    here = {
-        name: replace(own, kernel=fitting_kernel(own.kernel, layers[name].op))
-        for name, own in roundings.items()
-        if name in layers
-    }
-    use_roundings(fast, source, here)
 
 
 def _rounding(name: str, facts: dict[str, Any], tensors: Tensors) -> Rounding:

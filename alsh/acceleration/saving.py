@@ -30,6 +30,7 @@ from alsh.conversion.convert import replace_layers
 from alsh.graph.calls import Call
 from alsh.graph.checking import first_line
 from alsh.graph.copying import copy_model, unwrapped
+from alsh.inference.integers import usable_roundings, use_roundings
 from alsh.inference.kernel_choices import integer_layers
 from alsh.inference.optimize import optimize
 from alsh.inference.optimized import Optimized
@@ -121,10 +122,11 @@ def load(path: str | PathLike[str], model: nn.Module) -> Any:
         with _made_from(path, blank):
             source = _filled(blank, probe, facts, tensors)
         fast = _optimized(source, probe, facts)
-        roundings = saved_roundings.read(facts["roundings"], tensors)
-        if _runs_integers(facts):
+        stored = saved_roundings.read(facts["roundings"], tensors)
+        roundings = usable_roundings(fast, source, stored)
+        if roundings and _runs_integers(facts):
             with _made_from(path, blank):
-                saved_roundings.restore(fast, source, roundings)
+                use_roundings(fast, source, roundings)
     if report := facts["report"]:
         layers = [LayerChoice(**row) for row in report["layers"]]
         fast.report = Report(**report | {"layers": layers})
@@ -186,12 +188,9 @@ def _read(path: Path) -> tuple[dict[str, Any], Tensors]:
 
 
 def _filled(model: nn.Module, probe: Call, facts: dict[str, Any], tensors: Tensors) -> nn.Module:
-    state = {
-        _plain_name(k.removeprefix("model.")): v
-        for k, v in tensors.items()
-        if k.startswith("model.")
-    }
+    state = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
     state |= saved_roundings.float_weights(facts["roundings"], tensors)
+    state = {_plain_name(key): value for key, value in state.items()}
     selectors = {_plain_name(name): own for name, own in facts["selectors"].items()}
     if "module" not in model._modules and all(key.startswith("module.") for key in state):
         state, selectors = _without_wrapper(state), _without_wrapper(selectors)
@@ -240,9 +239,7 @@ def _without_wrapper(named: dict[str, Any]) -> dict[str, Any]:
 
 def _optimized(model: nn.Module, probe: Call, facts: dict[str, Any]) -> Optimized:
     build = partial(optimize, model, probe, facts["backend"], skip_zeros=facts["skip_zeros"])
-    pins = facts["kernels"] | dict.fromkeys(
-        integer_layers(facts["kernels"]), "direct"
-    )  # until `restore`
+    pins = facts["kernels"] | dict.fromkeys(integer_layers(facts["kernels"]), "direct")  # for now
     try:
         return build(kernels=pins if facts["form"] == _form() else None)
     except ValueError as error:  # such as oneDNN's kernel, in a PyTorch without it
@@ -254,8 +251,6 @@ def _optimized(model: nn.Module, probe: Call, facts: dict[str, Any]) -> Optimize
 
 def _runs_integers(facts: dict[str, Any]) -> bool:
     """The portable integer sums are slower than floats, so they only serve to repeat a result."""
-    if not facts["roundings"] or not _extension.native:
-        return False
     return integer_form() != PORTABLE or (
         facts["form"] == _form() and bool(integer_layers(facts["kernels"]))
     )

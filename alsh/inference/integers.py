@@ -63,6 +63,18 @@ def fitting_kernel(kernel: Kernel, op: Conv) -> Kernel:
     return Kernel("int8", 2) if kernel.kind == "onednn int8" and not can_run(kernel, op) else kernel
 
 
+def usable_roundings(
+    fast: Optimized, source: nn.Module, roundings: Mapping[str, Rounding]
+) -> dict[str, Rounding]:
+    """Of those made for another copy or CPU. A layer that is in no native program here is left out."""
+    layers = native_layers(fast, source)
+    return {
+        name: replace(own, kernel=fitting_kernel(own.kernel, layers[name].op))
+        for name, own in roundings.items()
+        if name in layers
+    }
+
+
 def use_roundings(fast: Optimized, source: nn.Module, roundings: Mapping[str, Rounding]) -> None:
     """Changes `fast` in place."""
     layers = native_layers(fast, source)

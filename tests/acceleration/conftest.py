@@ -31,7 +31,11 @@ def clock(monkeypatch):
     for module in (entry, search):
         monkeypatch.setattr(module, "layer_times", layers)
     monkeypatch.setattr(entry, "race", totals)
-    monkeypatch.setattr(search, "hashed_times", lambda *_: {("4", HASHINGS[0]): settings.hashed})
+    monkeypatch.setattr(
+        search,
+        "hashed_times",
+        lambda fast, x, names: {("4", HASHINGS[0]): settings.hashed} if "4" in names else {},
+    )
     monkeypatch.setattr(
         search,
         "integer_times",

@@ -116,6 +116,7 @@ class Odd(nn.Module):
         return (y + self.dead(y.clamp(0, 0)) + self.broken(x).nan_to_num()).mean((2, 3))
 
 
+@pytest.mark.skipif(integer_form() == "portable", reason="that form is never timed")
 def test_layers_that_cannot_be_rounded_are_left_in_floats(monkeypatch):
     model, x = Odd().eval().requires_grad_(False), images(300)
     monkeypatch.setattr(precision, "_faster", lambda shares: dict.fromkeys(shares, 0.5))
@@ -124,6 +125,18 @@ def test_layers_that_cannot_be_rounded_are_left_in_floats(monkeypatch):
     rounded = {row.name for row in fast.report.layers if row.precision != "float32"}
     assert rounded == {"first", "dead"}
     assert_near(fast(x), model(x), 0.05)
+
+
+def test_a_model_that_was_pruned_or_partly_compiled_before_is_rounded_too(tmp_path, monkeypatch):
+    model, x = classifier(), images(600)
+    pruned = alsh.convert(model, "l1", keep=0.5, layers=["0", "4"])
+    fast = accelerate(pruned, x, 0.8)
+    assert fast.kernels["4"].startswith("int")
+    assert (fast(x).argmax(1) == pruned(x).argmax(1)).float().mean() > 0.8
+    monkeypatch.setattr(entry, "race", lambda *_: {"original": 3, "exact": 2, "fast": 1})
+    model[0] = torch.compile(model[0], backend="eager")
+    alsh.save(fast := accelerate(model, x, 0.8), tmp_path / "fast.pt")
+    assert torch.equal(alsh.load(tmp_path / "fast.pt", network())(x), fast(x))
 
 
 def test_a_file_holds_bytes_and_opens_with_other_instructions(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
+#include <functional>
 #include <numeric>
 #include <random>
 #include <vector>
@@ -103,13 +104,59 @@ static bool scan_agrees(const Form& form) {
     return true;
 }
 
+// Two runs of words, with values up to what packing allows, against sums in 64 bits.
+template <class Input, class Weight>
+static bool sums_agree(const IntegerForm& form, Size span, int most) {
+    const Size rows = 1 + rng() % 14, panels = 1 + rng() % 5, words = 1 + rng() % 9, runs[] = {0, 4 * words};
+    const Size per_word = sizeof(Word) / sizeof(Weight), depth = 2 * words * per_word, filters = panels * kIntegerPanel;
+    std::vector<Input> x(rows * depth);
+    std::vector<Weight> weights(filters * depth);
+    std::vector<std::int32_t> totals(filters), sums(rows * filters);
+    std::vector<const std::uint8_t*> inputs;
+    const auto weight = [&](Size f, Size k) -> Weight& {
+        return weights[((f / kIntegerPanel * 2 * words + k / per_word) * kIntegerPanel + f % kIntegerPanel) * per_word + k % per_word];
+    };
+    std::generate(x.begin(), x.end(), std::ref(rng));
+    for (Size i = 0; i < filters * depth; ++i)
+        totals[i / depth] += weight(i / depth, i % depth) = i < depth ? most : int(rng() % (2 * most + 1)) - most;
+    for (Size r = 0; r < rows; ++r) inputs.push_back(reinterpret_cast<std::uint8_t*>(&x[r * depth]));
+    form.sums({inputs.data(), rows, 0, runs, 2, words, span, reinterpret_cast<Word*>(weights.data()), panels,
+               totals.data(), sums.data(), rows * kIntegerPanel});
+    for (Size i = 0; i < rows * filters; ++i) {
+        const Size r = i / filters, f = i % filters;
+        std::int64_t wanted = 0;
+        for (Size k = 0; k < depth; ++k) wanted += x[r * depth + k] * weight(f, k);
+        if (sums[(f / kIntegerPanel * rows + r) * kIntegerPanel + f % kIntegerPanel] != wanted) return false;
+    }
+    return true;
+}
+
+static bool rounding_agrees(const Form& form) {
+    std::vector<float> x{-3, 0.5f, 1.5f, 2.4f, 254.6f, 1e30f, NAN}, scales(x.size(), 1);
+    std::vector<std::uint8_t> bytes(x.size());
+    Step step{};
+    step.kind = Kind::round, step.bytes = {scales.data(), 0};
+    step.input = {x.data(), 1, 1, 1, 7, 7, 7, 7, 1}, step.output_bytes = {bytes.data(), 1, 1, 1, 7, 7, 7, 7, 1};
+    run_steps(form, &step, 1, nullptr, 1);
+    return bytes == std::vector<std::uint8_t>{0, 0, 2, 2, 255, 255, 0};
+}
+
 int main() {
+    for (auto form = supported_integer_forms(); *form; ++form) {
+        for (int trial = 0; trial < 60; ++trial) {
+            const Size span = 1 << trial % 3;
+            if (!sums_agree<std::uint8_t, std::int8_t>(**form, span, 64 / span)) return 5;
+            if (!sums_agree<std::int16_t, std::int16_t>(**form, 0, 1800)) return 6;
+        }
+        std::printf("%s sums agree\n", (*form)->name);
+    }
     for (auto kernels = supported_forms(); *kernels; ++kernels) {
         for (int trial = 0; trial < 16; ++trial)
             if (!(convolution_error(**kernels, trial % 2) < 2e-3)) return 1;
         for (Kind kind : {Kind::direct, Kind::sparse, Kind::paired})
             if (!(step_error(**kernels, kind) < 2e-3)) return 3;
         if (!scan_agrees(**kernels)) return 4;
+        if (!rounding_agrees(**kernels)) return 7;
         auto x = noise(64), y = x;
         hadamard(**kernels, x.data(), y.data(), 1, 64, 1);
         for (int i = 0; i < 64; ++i) {

@@ -22,7 +22,9 @@ def test_the_arm_form_is_right_and_uses_neon(tmp_path):
     flags = ["-std=c++17", "-O2", "-ffp-contract=fast", "-static", f"-I{sources}"]
     check = Path(__file__).with_name("check_kernels.cpp")
     subprocess.run(["aarch64-linux-gnu-g++", *flags, *files, check, "-o", program], check=True)
-    assert subprocess.check_output(["qemu-aarch64", program], text=True) == "portable agrees\n"
+    for cpu, dot in (("max", "arm-dot sums agree\n"), ("cortex-a53", "")):
+        said = subprocess.check_output(["qemu-aarch64", "-cpu", cpu, program], text=True)
+        assert said == dot + "portable sums agree\nportable agrees\n"
     listing = subprocess.check_output(["aarch64-linux-gnu-objdump", "-d", program], text=True)
     assert sum("fmla" in line and ".4s" in line for line in listing.splitlines()) > 100
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from alsh import _extension
+from alsh.inference.static import onednn_int8
 from alsh.inference.static.ops import Floats
 from alsh.inference.static.packing import aligned
 from alsh.inference.static.steps import OneDnn, OneDnnInt8, Step, allocate
@@ -51,8 +52,7 @@ class Program:
                 if first < i:
                     self.stretches.append((slice(first, i), _Native(steps[first:i])))
                 if step is not None:
-                    call = _OneDnnInt8(step) if isinstance(step, OneDnnInt8) else _OneDnn(step)
-                    self.stretches.append((slice(i, i + 1), call))
+                    self.stretches.append((slice(i, i + 1), _OneDnn(step)))
                 first = i + 1
 
     def run(self, buffers: list[Floats], seconds: Seconds | None = None) -> None:
@@ -73,12 +73,19 @@ class _Native:
 class _OneDnn:
     def __init__(self, step: OneDnn) -> None:
         self.step, window, x = step, step.window, step.input.shape
-        self.geometry = (window.before, window.stride, window.dilation, step.groups)
-        weight = torch.from_numpy(step.weights).view(step.output.shape.channels, -1, *window.size)
-        self.weight = torch.ops.mkldnn._reorder_convolution_weight(
-            weight, *self.geometry, (x.images, x.channels, x.height, x.width)
-        )
-        self.bias = torch.from_numpy(step.bias)
+        weight, bias = torch.from_numpy(step.weights), torch.from_numpy(step.bias)
+        shape = (step.output.shape.channels, -1, *window.size)
+        if isinstance(step, OneDnnInt8):
+            weight, scales = weight.view(torch.int8).view(shape), torch.from_numpy(step.scales)
+            self.convolve = onednn_int8.prepared(weight, scales, bias, window, x)
+        else:
+            geometry = (window.before, window.stride, window.dilation, step.groups)
+            weight = torch.ops.mkldnn._reorder_convolution_weight(
+                weight.view(shape), *geometry, (x.images, x.channels, x.height, x.width)
+            )
+            self.convolve = lambda given: torch.ops.mkldnn._convolution_pointwise(
+                given, weight, bias, *geometry, "none", [], ""
+            )
 
     def run(self, buffers: list[Floats], seconds: Seconds | None) -> None:
         start = time.perf_counter()
@@ -86,30 +93,6 @@ class _OneDnn:
         _tensor(self.step.output, buffers).copy_(self.convolve(x))
         if seconds is not None:
             seconds += time.perf_counter() - start
-
-    def convolve(self, x: Tensor) -> Tensor:
-        return torch.ops.mkldnn._convolution_pointwise(
-            x, self.weight, self.bias, *self.geometry, "none", [], ""
-        )
-
-
-class _OneDnnInt8(_OneDnn):
-    def __init__(self, step: OneDnnInt8) -> None:
-        self.step, window, x = step, step.window, step.input.shape
-        self.geometry = (window.stride, window.before, window.dilation, step.groups)
-        self.scales, self.bias = torch.from_numpy(step.scales), torch.from_numpy(step.bias)
-        self.zeros = torch.zeros(len(self.scales), dtype=torch.int64)
-        weight = torch.from_numpy(step.weights).view(torch.int8)
-        weight = weight.view(len(self.scales), -1, *window.size)
-        self.weight = torch.ops.onednn.qconv_prepack(
-            weight, self.scales, 1.0, 0, *self.geometry, (x.images, x.channels, x.height, x.width)
-        )
-
-    def convolve(self, x: Tensor) -> Tensor:
-        weights = (self.weight, self.scales, self.zeros, self.bias)
-        return torch.ops.onednn.qconv_pointwise(
-            x, 1.0, 0, *weights, *self.geometry, 1.0, 0, torch.float32, "none", [], ""
-        )
 
 
 def _tensor(view: View, buffers: list[Floats]) -> Tensor:

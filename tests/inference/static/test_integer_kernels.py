@@ -3,6 +3,7 @@
 import copy
 import itertools
 import pickle
+import platform
 import random
 from dataclasses import replace
 
@@ -18,7 +19,7 @@ from alsh import _extension
 from alsh._ambient import uses_onednn
 from alsh.acceleration.precision import round_layers
 from alsh.inference.integers import use_roundings
-from alsh.inference.static import byte_copies, integer_forms, ops, planning, steps
+from alsh.inference.static import byte_copies, integer_forms, onednn_int8, ops, planning, steps
 from alsh.inference.static.kernels import Kernel, pack_rounded
 from alsh.inference.static.kernels.int8 import lane_loads, lanes_of
 from alsh.inference.static.ops import Activation, Conv, Shape, Window
@@ -84,8 +85,9 @@ def whole_input(rounding, x):
 
 @pytest.mark.parametrize("name", ["int8 2", "int8 4", "int8 8", "onednn int8"])
 def test_int8_sums_are_exact_on_any_input(forms, name):
-    if "onednn" in name and not uses_onednn():
-        pytest.skip("this PyTorch has no oneDNN")
+    if "onednn" in name and not (uses_onednn() and platform.machine() == "x86_64"):
+        pytest.skip("this PyTorch has no oneDNN for bytes")
+    assert "onednn" not in name or onednn_int8.gives_exact_sums()
     rng = random.Random(name)
     for trial in range(14):
         op, rounding = random_int8_layer(rng, Kernel.named(name))

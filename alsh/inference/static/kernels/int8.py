@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from alsh._ambient import uses_onednn
-from alsh.inference.static import steps
+from alsh.inference.static import onednn_int8, steps
 from alsh.inference.static.integer_forms import FORMS, PANEL, integer_form
 from alsh.inference.static.kernel_names import Kernel
 from alsh.inference.static.kernels.kind import KernelKind
@@ -76,7 +76,8 @@ class OneDnnInt8Kind(Int8Kind):
 
     def can_run(self, kernel: Kernel, conv: Conv) -> bool:
         # With other channel counts, it would pair other weights than the packing has bounded.
-        return super().can_run(kernel, conv) and conv.channels % 4 == 0 and uses_onednn()
+        fits = super().can_run(kernel, conv) and conv.channels % 4 == 0
+        return fits and uses_onednn() and onednn_int8.gives_exact_sums()
 
     def proposals(self, conv: Conv) -> list[Kernel]:
         return [Kernel("onednn int8")] if FORMS[integer_form()] else []
