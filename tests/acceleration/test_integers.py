@@ -149,6 +149,8 @@ def test_a_file_holds_bytes_and_opens_with_other_instructions(tmp_path, monkeypa
         assert torch.equal(loaded(x), fast(x))
         assert (loaded.report, loaded.kernels) == (fast.report, fast.kernels)
         alsh.save(loaded, path)
+    loaded.origin = loaded.borrowed = loaded.exportable = None  # as a server may
+    assert torch.equal(loaded(x), fast(x))
     with pytest.raises(ValueError, match="a stride, an activation"):
         alsh.load(path, network(stride=2))
     if (best := integer_form()) == "portable":

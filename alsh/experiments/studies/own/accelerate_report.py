@@ -29,6 +29,7 @@ from alsh.experiments.studies.own.layer_rates import layer_table
 _Z = 1.96
 _IS_EXACT = ": exact"  # after the setting of a point in which nothing was changed
 _OVER_INT8 = "over int8 (x)"
+_SIZES = ("peak (MB)", "file (MB)", "call (s)")
 _PEERS = {"pytorch": "PyTorch", "onnxruntime": "ONNX Runtime", "openvino": "OpenVINO"}
 
 
@@ -48,7 +49,8 @@ class _Gain(NamedTuple):
 
     def cells(self, name: str) -> dict[str, Value]:
         stem = name.removesuffix(" (x)")
-        return {name: self.middle, f"{stem}, from": self.low, f"{stem}, to": self.high}
+        ends = {f"{stem}, from": self.low, f"{stem}, to": self.high}
+        return {name: self.middle, f"{stem}, range": f"{self.low:.2f}-{self.high:.2f}", **ends}
 
 
 def write_all(record: Record, out: Output) -> None:
@@ -56,7 +58,7 @@ def write_all(record: Record, out: Output) -> None:
     images = settings["test_images"]
     method = (
         f"Batch 1, one thread, 224 pixels, no retraining. Accuracy is top-1 on {images:,} images that "
-        "nothing was fitted or tuned on. Points lost are against the original, with half of a paired "
+        "nothing was fitted or tuned on. Points lost are against the original, and the CSV has half of a paired "
         f"95% interval. The same models were timed {settings.get('repeats', 1)} times over, in "
         f"{settings['rounds']} interleaved rounds. A speed-up is the median of those repeats, with "
         "their range. MACs include hashing."
@@ -109,15 +111,8 @@ def _main_table(settings: Settings, cases: list[Case], method: str) -> Table:
     labels = ("network", "method", "setting")
     table = Table("accelerate", "Accuracy against time", labels, [method, choices, *weights])
     table.show(
-        {
-            "accuracy (%)": "acc.",
-            "lost (points)": "lost",
-            "+- (points)": "+-",
-            "ms": "ms",
-            _OVER_INT8: "speed",
-            "over int8, from": "from",
-            "over int8, to": "to",
-        }
+        {"accuracy (%)": "acc. (%)", "lost (points)": "lost", "ms": "ms", _OVER_INT8: "speed (x)"}
+        | {"over int8, range": "range"}
     )
     return table
 
@@ -245,8 +240,8 @@ def _costs(cases: list[Case], settings: Settings) -> Table:
     forms = ", ".join({case["costs"]["integer_form"]: None for case in cases})
     note = (
         f"{OURS} is accelerate at {settings['agreements'][0]}, as it chose for batch 1 on one thread, "
-        f"with the integer form {forms}. The peers are built for each batch size. A speed-up is over "
-        "the faster int8 peer under that load, and is the median of the repeats. Each model was "
+        f"with the integer form {forms}. The peers are built for each batch size. The first columns are speed-ups over "
+        "the faster int8 peer under that load, as medians of the repeats. Each model was "
         "opened from its file for the memory. The call is one run of accelerate on one thread."
     )
     title = "Other loads, memory, files and the time to accelerate"
@@ -257,7 +252,7 @@ def _costs(cases: list[Case], settings: Settings) -> Table:
         else f"{load['threads']} threads" + f", batch {load['batch']}" * (load["batch"] > 1)
         for load in settings["loads"]
     ]
-    table.shown = [*(f"{load} (x)" for load in loads), "peak (MB)", "file (MB)", "call (s)"]
+    table.show({f"{load} (x)": load for load in loads} | {name: name for name in _SIZES})
     for case in cases:
         costs = case["costs"]
         for name, size in costs["file_bytes"].items():
