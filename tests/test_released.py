@@ -78,6 +78,13 @@ def test_records_of_the_two_merged_studies_give_their_tables(study, tmp_path):
     assert (tmp_path / f"{study}.csv").read_text() == (release / f"{study}.csv").read_text()
 
 
+def test_a_model_that_an_old_record_timed_three_times_has_one_figure(tmp_path):
+    table = report_study(ROOT / "tests/fixtures/release-0.2.0", "accelerate", tmp_path, False)[0]
+    rows = [row for key, row in table.rows.items() if key[0] == "squeezenet1_1"]
+    twins = [row for row in rows if row["speed-up, range"] == "1.50-1.58"]
+    assert [round(row["speed-up (x)"], 2) for row in twins] == [1.55] * 3
+
+
 def test_bench_is_another_name_for_runtimes_and_its_settings():
     assert studies_for(["bench", "runtimes"]) == ["runtimes"]
     assert load_config(["studies.bench.threads=[3]"]).studies.runtimes.threads == [3]

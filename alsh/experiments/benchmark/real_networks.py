@@ -69,6 +69,11 @@ def available_weights(name: str, given: dict[str, Any]) -> Weights:
     return source
 
 
+def label_of(name: str) -> str:
+    """A network's name in tables."""
+    return name.removeprefix(_TIMM)
+
+
 def weights_notes(descriptions: dict[str, str]) -> list[str]:
     """A sentence for each kind of weights, from each network's description."""
     return [

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from alsh.experiments.benchmark.real_networks import weights_notes
+from alsh.experiments.benchmark.real_networks import label_of, weights_notes
 from alsh.experiments.benchmark.timing import MEMORY_NOTE
 from alsh.experiments.reports.output import COLOURS, Output, legend_below, median, named, panels
 from alsh.experiments.reports.tables import Table, Value
@@ -66,7 +66,7 @@ def write_all(record: Record, out: Output) -> None:
     table, even = _main_table(settings, cases, method), _arithmetic_table(method)
     for case in cases:
         for point in case["points"]:
-            row = (named(case["network"]), point["kind"], point["setting"] or "none")
+            row = (label_of(case["network"]), point["kind"], point["setting"] or "none")
             is_even = point["kind"] in (lossy.EVEN_FIXED, lossy.EVEN_HASHED)
             (even if is_even else table).add(
                 row, _metrics(case, point, settings) | _gain(case, point)
@@ -84,7 +84,7 @@ def write_all(record: Record, out: Output) -> None:
             costs, f"One call of accelerate takes {costs.spans('call (s)', 'network')} seconds."
         )
         out.table(
-            *layer_table("accelerate-layers", {named(c["network"]): c["layers"] for c in cases})
+            *layer_table("accelerate-layers", {label_of(c["network"]): c["layers"] for c in cases})
         )
     figure, axes = panels(math.ceil(len(cases) / 2), min(2, len(cases)), width=5.2, height=2.5)
     for panel, case in zip(axes, cases, strict=False):
@@ -111,7 +111,7 @@ def _main_table(settings: Settings, cases: list[Case], method: str) -> Table:
     labels = ("network", "method", "setting")
     table = Table("accelerate", "Accuracy against time", labels, [method, choices, *weights])
     table.show(
-        {"accuracy (%)": "acc. (%)", "lost (points)": "lost", "ms": "ms", _OVER_INT8: "speed (x)"}
+        {"accuracy (%)": "acc.", "lost (points)": "lost", "ms": "ms", _OVER_INT8: "speed"}
         | {"over int8, range": "range"}
     )
     return table
@@ -232,7 +232,9 @@ def _sources(cases: list[Case], settings: Settings) -> Table:
                 saved = np.diff([-1 / gain.middle for gain in gains])
                 names = ("exact kernels (%)", "fixed sets (%)", "hashing (%)", "integers (%)")
                 shares = dict(zip(names, (100 * saved / saved.sum()).tolist(), strict=True))
-                table.add((named(case["network"]), agreement), {"peer": peer["setting"], **shares})
+                table.add(
+                    (label_of(case["network"]), agreement), {"peer": peer["setting"], **shares}
+                )
     return table
 
 
@@ -265,7 +267,7 @@ def _costs(cases: list[Case], settings: Settings) -> Table:
                     metrics |= gain.cells(f"{label} (x)")
             if name == OURS:
                 metrics["call (s)"] = costs["accelerate_seconds"]
-            table.add((named(case["network"]), name), metrics)
+            table.add((label_of(case["network"]), name), metrics)
     return table
 
 
@@ -295,4 +297,5 @@ def _draw(panel: Axes, case: Case, images: int) -> None:
     panel.invert_yaxis()
     panel.margins(x=0.45)
     panel.grid(False)
-    panel.set(xlabel="Time (ms)", title=named(case["network"]))
+    head = ": convolutions, with a new head" * ("linear head" in case["weights"])
+    panel.set(xlabel="Time (ms)", title=named(label_of(case["network"])) + head)

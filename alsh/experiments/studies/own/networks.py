@@ -26,6 +26,7 @@ from alsh.experiments.benchmark.real_networks import (
     Photos,
     Weights,
     available_weights,
+    label_of,
     load_network,
     loadable,
     weights_notes,
@@ -259,7 +260,7 @@ def report(record: Record, out: Output) -> None:
     times = Table("networks-runtimes", title, (*labels, "runtime"), [*notes])
     costs = Table("networks-costs", "Memory, and the cost of optimize", labels, [MEMORY_NOTE])
     for case in cases:
-        row = [case["network"], case["batch"], case["instructions"]]
+        row = [label_of(case["network"]), case["batch"], case["instructions"]]
         summary.add(row, _ratios(case))
         for name in [*case["seconds"], *case["absent"]]:
             times.add([*row, name], _runtime(case, name))
@@ -279,7 +280,9 @@ def report(record: Record, out: Output) -> None:
     )
     out.table(costs, f"Peak memory is {costs.span('ratio')} times PyTorch's.")
     if shown:
-        out.table(*layer_table("networks-layers", {c["network"]: c["layers"] for c in shown}))
+        out.table(
+            *layer_table("networks-layers", {label_of(c["network"]): c["layers"] for c in shown})
+        )
         figure, axes = panels(1, len(shown), width=3.6)
         for panel, case in zip(axes, shown, strict=True):
             _draw(panel, case)
@@ -346,4 +349,4 @@ def _draw(panel: Axes, case: Case) -> None:
     panel.set_yticks(range(len(names)), names)
     panel.invert_yaxis()
     panel.margins(x=0.14)
-    panel.set(xlabel="Time (ms)", title=named(case["network"]))
+    panel.set(xlabel="Time (ms)", title=named(label_of(case["network"])))
