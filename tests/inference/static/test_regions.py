@@ -108,7 +108,7 @@ def test_saved_kernels_repeat_the_outputs_bit_for_bit(tmp_path):
         ({"inner": "winograd 6"}, "inner cannot run as winograd 6"),
         ('{"kind": "alsh kern', "damaged"),
         ("[]", "not a file of kernels"),
-        (json.dumps({"kind": "alsh kernels", "format_version": 2}), "Upgrade alsh"),
+        (json.dumps({"kind": "alsh kernels", "format_version": 3}), "Upgrade alsh"),
     ],
 )
 def test_bad_pins_name_the_cause(pins, cause, tmp_path):
