@@ -15,7 +15,7 @@ from alsh.nn.geometry import PatchSample
 
 _PATCHES = 3072  # of each layer, from all images together
 _BLOCK = 1152  # inputs whose covariances are kept with each other
-_PIXELS = 4 * 224 * 224  # at a time, since every layer's input is in memory at once
+_PIXELS = 4 * 224 * 224
 
 
 class InputStatistics:
@@ -93,10 +93,14 @@ def observe(
         for region in {layer.region for layer in layers.values()}:
             vars(region)["forward"] = partial(run, region)
             restoring.callback(vars(region).pop, "forward")
-        for batch in batches:
-            for x in batch.split(max(1, _PIXELS // batch[0, 0].numel())):
-                fast(x.clone())
+        for x in few_at_a_time(batches):
+            fast(x.clone())
     return {name: own for name, own in seen.items() if own.is_reached and own.is_sound}
+
+
+def few_at_a_time(batches: list[Tensor]) -> list[Tensor]:
+    """Batches so small that every layer's values can be in memory at once."""
+    return [x for batch in batches for x in batch.split(max(1, _PIXELS // batch[0, 0].numel()))]
 
 
 def _has_own_weights(layer: NativeLayer, x: Tensor) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.autograd.graph import allow_mutation_on_saved_tensors
 
 from alsh.acceleration.agreement import Judge
-from alsh.acceleration.input_statistics import observe
+from alsh.acceleration.input_statistics import few_at_a_time, observe
 from alsh.acceleration.rounding import blank_rounding, rounded
 from alsh.inference.integers import NativeLayer, native_layers
 from alsh.inference.optimized import Optimized
@@ -26,7 +26,6 @@ from alsh.inference.stopwatch import least_seconds
 _MOST_OF_A_TYPE = 2  # kernels that are timed for a layer
 _WORTHWHILE = 0.97  # of the layer's time in the next wider type
 _TIMINGS = 3
-_PIXELS = 4 * 224 * 224  # at a time, since every layer's input and output are in memory at once
 
 
 class Narrowed(NamedTuple):
@@ -118,15 +117,14 @@ def divergences(
         trials[name][kernel] = layers[name].alone(packed)
     squares: dict[tuple[str, Kernel], float] = defaultdict(float)
     generator, images = torch.Generator().manual_seed(0), sum(map(len, batches))
-    for batch in batches:
-        for x in batch.split(max(1, _PIXELS // batch[0, 0].numel())):
-            for name, (given, out, slope) in _passed(source, list(trials), x, judge, generator):
-                op = layers[name].op  # it lacks the channels that the user has pruned
-                given = given if op.columns is None else given[:, op.columns]
-                out, slope = (t if op.rows is None else t[:, op.rows] for t in (out, slope))
-                for kernel, trial in trials[name].items():
-                    moves = trial(given)[0].sub_(out).mul_(slope).sum(tuple(range(1, out.dim())))
-                    squares[name, kernel] += float(moves.square().sum())
+    for x in few_at_a_time(batches):
+        for name, (given, out, slope) in _passed(source, list(trials), x, judge, generator):
+            op = layers[name].op  # it lacks the channels that the user has pruned
+            given = given if op.columns is None else given[:, op.columns]
+            out, slope = (t if op.rows is None else t[:, op.rows] for t in (out, slope))
+            for kernel, trial in trials[name].items():
+                moves = trial(given)[0].sub_(out).mul_(slope).sum(tuple(range(1, out.dim())))
+                squares[name, kernel] += float(moves.square().sum())
     return {key: total / (2 * images) for key, total in squares.items()}
 
 

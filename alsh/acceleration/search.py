@@ -22,7 +22,7 @@ from alsh.conversion.repair import Fitting
 from alsh.graph.calls import Call
 from alsh.graph.copying import copy_model
 from alsh.graph.tracing import is_plain
-from alsh.inference.integers import fitting_kernel, native_layers, use_roundings
+from alsh.inference.integers import native_layers, usable_roundings, use_roundings
 from alsh.inference.optimize import optimize
 from alsh.inference.optimized import Optimized
 from alsh.inference.static.roundings import Rounding
@@ -153,15 +153,12 @@ class Search:
             model, fast, own = self.dense, copy.deepcopy(self.exact), dict(roundings)
         else:
             model, fast = self.build(selectors)
-            changed, layers = (
-                {*selectors, *self.fitting.readers(selectors)},
-                native_layers(fast, model),
-            )
-            own = {name: r for name, r in roundings.items() if name in layers.keys() - changed}
-            again = [(name, r.kernel) for name, r in roundings.items() if name in changed]
-            again = [(n, fitting_kernel(k, layers[n].op)) for n, k in again if n in layers]
-            refitted = round_layers(fast, model, again, self.split.fitting)
-            own |= {name: rounding for (name, _), rounding in refitted.items()}
+            usable = usable_roundings(fast, model, roundings)
+            changed = {*selectors, *self.fitting.readers(selectors)}
+            again = [(name, own.kernel) for name, own in usable.items() if name in changed]
+            own = {name: rounding for name, rounding in usable.items() if name not in changed}
+            for (name, _), rounding in round_layers(fast, model, again, self.split.fitting).items():
+                own[name] = rounding
         use_roundings(fast, model, own)
         return Built(model, fast, own)
 

@@ -58,7 +58,7 @@ def native_layers(fast: Optimized, source: nn.Module) -> dict[str, NativeLayer]:
     }
 
 
-def fitting_kernel(kernel: Kernel, op: Conv) -> Kernel:
+def _fitting_kernel(kernel: Kernel, op: Conv) -> Kernel:
     """Where oneDNN cannot run an int8 layer, the native kernel gives the same sums."""
     return Kernel("int8", 2) if kernel.kind == "onednn int8" and not can_run(kernel, op) else kernel
 
@@ -69,7 +69,7 @@ def usable_roundings(
     """Of those made for another copy or CPU. A layer that is in no native program here is left out."""
     layers = native_layers(fast, source)
     return {
-        name: replace(own, kernel=fitting_kernel(own.kernel, layers[name].op))
+        name: replace(own, kernel=_fitting_kernel(own.kernel, layers[name].op))
         for name, own in roundings.items()
         if name in layers
     }

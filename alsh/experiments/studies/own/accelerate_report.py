@@ -58,10 +58,10 @@ def write_all(record: Record, out: Output) -> None:
     images = settings["test_images"]
     method = (
         f"Batch 1, one thread, 224 pixels, no retraining. Accuracy is top-1 on {images:,} images that "
-        "nothing was fitted or tuned on. Points lost are against the original, and the CSV has half of a paired "
-        f"95% interval. The same models were timed {settings.get('repeats', 1)} times over, in "
-        f"{settings['rounds']} interleaved rounds. A speed-up is the median of those repeats, with "
-        "their range. MACs include hashing."
+        "nothing was fitted or tuned on. Points lost are against the original, and the CSV has half "
+        f"of a paired 95% interval. The same models were timed {settings.get('repeats', 1)} times "
+        f"over, in {settings['rounds']} interleaved rounds. A speed-up is the median of those "
+        "repeats, with their range. MACs include hashing."
     )
     table, even = _main_table(settings, cases, method), _arithmetic_table(method)
     for case in cases:
@@ -81,7 +81,7 @@ def write_all(record: Record, out: Output) -> None:
     if all("costs" in case for case in cases):
         costs = _costs(cases, settings)
         out.table(
-            costs, f"One call of accelerate takes {costs.spans('call (s)', 'network')} seconds."
+            costs, f"The seconds that accelerate takes are {costs.spans('call (s)', 'network')}."
         )
         out.table(
             *layer_table("accelerate-layers", {label_of(c["network"]): c["layers"] for c in cases})
@@ -242,9 +242,10 @@ def _costs(cases: list[Case], settings: Settings) -> Table:
     forms = ", ".join({case["costs"]["integer_form"]: None for case in cases})
     note = (
         f"{OURS} is accelerate at {settings['agreements'][0]}, as it chose for batch 1 on one thread, "
-        f"with the integer form {forms}. The peers are built for each batch size. The first columns are speed-ups over "
-        "the faster int8 peer under that load, as medians of the repeats. Each model was "
-        "opened from its file for the memory. The call is one run of accelerate on one thread."
+        f"with the integer form {forms}. The peers are built for each batch size. The first "
+        "columns are speed-ups over the faster int8 peer under that load, as medians of the repeats. "
+        "Each model was opened from its file for the memory. The call is one run of accelerate on "
+        "one thread."
     )
     title = "Other loads, memory, files and the time to accelerate"
     table = Table("accelerate-costs", title, ("network", "runtime"), [note, MEMORY_NOTE])
