@@ -44,7 +44,7 @@ SMALL = {
         ["studies.imagenet.alexnet.path=null"],
         [
             *("networks=[alexnet]", "peers=[pytorch]", "agreements=[0.4]", "rounds=2"),
-            *("float_agreements=[1]", "loads=[{batch:2,threads:1,rounds:1}]"),
+            *("float_agreements=[1]", "repeats=1", "loads=[{batch:2,threads:1,rounds:1}]"),
             *("calibration_images=12", "int8_images=1", "test_images=8", "head_images=20"),
             *("arithmetic.networks=[alexnet]", "arithmetic.fixed=[0.5]", "arithmetic.hashed=[]"),
         ],
