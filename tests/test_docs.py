@@ -82,11 +82,22 @@ def test_commands_name_real_targets_tables_and_settings(line):
     assert StudySetup(settings).cfg if args.command == "reproduce" else load_config(settings)
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "results/README.md"], ids=name)
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.+)$", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CHANGELOG.md", ROOT / "results/README.md"], ids=name
+)
 def test_links_lead_somewhere(page):
     for target, title in re.findall(r'\]\(([^ )]+)( "[^"]+")?\)', page.read_text()):
-        assert target.startswith("https:") or (page.parent / target.partition("#")[0]).exists()
         assert not title, "measured numbers are plain text, and are listed in docs/numbers.txt"
+        if not target.startswith("https:"):
+            path, _, anchor = target.partition("#")
+            linked = page.parent / path if path else page
+            assert linked.exists() and (not anchor or anchor in anchors(linked)), target
 
 
 def quotes_by_page():
