@@ -4,7 +4,8 @@ import math
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -43,6 +44,19 @@ def layer_times(images: list[Tensor], *models: Optimized) -> list[dict[str, Laye
     return found
 
 
+def visit_regions(
+    fast: Optimized,
+    x: Tensor,
+    regions: Iterable[Region],
+    visit: Callable[[Any, tuple[Tensor, ...]], None],
+) -> None:
+    """Runs the model once, and calls `visit` with each of these regions and its inputs."""
+    with ExitStack() as hooks:
+        for region in regions:
+            hooks.enter_context(region.register_forward_pre_hook(visit))
+        fast(x.clone())
+
+
 def hashed_times(fast: Optimized, x: Tensor, names: list[str]) -> dict[tuple[str, Hashing], float]:
     """A layer's time with each hashing, as a share of its exact time, from drawn tables."""
     regions = [module for module in fast.modules() if isinstance(module, Region)]
@@ -58,12 +72,7 @@ def hashed_times(fast: Optimized, x: Tensor, names: list[str]) -> dict[tuple[str
                     keys = hashing.tables / conv.filters / hashing.shared**2
                     shares[conv.name, hashing] = pairs / exact + keys
 
-    hooks = [region.register_forward_pre_hook(measure) for region in regions]
-    try:
-        fast(x)
-    finally:
-        for hook in hooks:
-            hook.remove()
+    visit_regions(fast, x, regions, measure)
     return shares
 
 

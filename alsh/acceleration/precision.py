@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.autograd.graph import allow_mutation_on_saved_tensors
 
 from alsh.acceleration.agreement import Judge
+from alsh.acceleration.costs import visit_regions
 from alsh.acceleration.input_statistics import few_at_a_time, observe
 from alsh.acceleration.rounding import blank_rounding, rounded
 from alsh.inference.integers import NativeLayer, native_layers
@@ -46,10 +47,7 @@ def integer_times(fast: Optimized, source: nn.Module, x: Tensor) -> dict[tuple[s
         own = {name: layer for name, layer in layers.items() if layer.region is region}
         shares.update(_faster(_shares_in_region(region, own, inputs)))
 
-    with ExitStack() as hooks:
-        for region in {layer.region for layer in layers.values()}:
-            hooks.enter_context(region.register_forward_pre_hook(measure))
-        fast(x.clone())
+    visit_regions(fast, x, {layer.region for layer in layers.values()}, measure)
     return shares
 
 

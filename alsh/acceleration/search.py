@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -37,14 +37,6 @@ _LEAST_HASHED_SAVING = 0.01
 _MOST_HASHED = 4
 _SENSITIVITY_PIXELS, _ROUNDING_PIXELS = 128 * 224 * 224, 64 * 224 * 224
 _LOSS_PER_ROOT = 0.35  # a first guess at the disagreement, over the root of the divergence
-
-
-class Built(NamedTuple):
-    """A pruned model, its fast form, and the roundings that this has."""
-
-    source: nn.Module
-    fast: Optimized
-    roundings: dict[str, Rounding]
 
 
 @dataclass
@@ -147,20 +139,22 @@ class Search:
         self.fitting.apply(model, list(selectors), repair=True)
         return model, optimize(model, self.singles[0])
 
-    def built(self, selectors: dict[str, Selector], roundings: Mapping[str, Rounding]) -> Built:
+    def built(self, plan: Plan) -> Candidate:
         """With integer kernels too. Layers that the pruning changes are rounded again."""
-        if not selectors:
-            model, fast, own = self.dense, copy.deepcopy(self.exact), dict(roundings)
+        share = plan.seconds / sum(row.seconds for row in self.times.values())
+        self.say(f"repairing a model that should take {share:.0%} of the exact one's time")
+        if not (selectors := plan.selectors):
+            model, fast, own = self.dense, copy.deepcopy(self.exact), dict(plan.roundings)
         else:
             model, fast = self.build(selectors)
-            usable = usable_roundings(fast, model, roundings)
+            usable = usable_roundings(fast, model, plan.roundings)
             changed = {*selectors, *self.fitting.readers(selectors)}
             again = [(name, own.kernel) for name, own in usable.items() if name in changed]
             own = {name: rounding for name, rounding in usable.items() if name not in changed}
             for (name, _), rounding in round_layers(fast, model, again, self.split.fitting).items():
                 own[name] = rounding
         use_roundings(fast, model, own)
-        return Built(model, fast, own)
+        return Candidate(plan, model, fast, roundings=own)
 
     def confirmed(self, agreement: float) -> Candidate | None:
         """The fastest candidate found whose agreement the held-out images show to be enough.
@@ -174,7 +168,7 @@ class Search:
             return None
         milder = (self._within(share * tuned.plan.divergence) for share in _STEPS_BACK[1:])
         for plan in {id(plan): plan for plan in (tuned.plan, *milder) if plan}.values():
-            candidate = tuned if plan is tuned.plan else self._built(plan)
+            candidate = tuned if plan is tuned.plan else self.built(plan)
             outputs = run(candidate.fast, self.split.held_out)
             scores = self.judge.scores(outputs, self.wanted.held_out)
             candidate.agreement = float(scores.mean())
@@ -195,7 +189,7 @@ class Search:
             if best is not None and not within:
                 break
             place = max(0, place)
-            candidate, wanted = self._built(untried[place]), self.wanted
+            candidate, wanted = self.built(untried[place]), self.wanted
             outputs = run(candidate.fast, self.split.tuning)
             found = self.judge.expected_loss(outputs, wanted.tuning, wanted.fitting)
             self.say(f"expecting an agreement of {1 - found:.1%}")
@@ -208,12 +202,6 @@ class Search:
             if not untried or (best is not None and is_enough):
                 break
         return best
-
-    def _built(self, plan: Plan) -> Candidate:
-        share = plan.seconds / sum(row.seconds for row in self.times.values())
-        self.say(f"repairing a model that should take {share:.0%} of the exact one's time")
-        source, fast, roundings = self.built(plan.selectors, plan.roundings)
-        return Candidate(plan, source, fast, roundings=roundings)
 
     def _some(self, pixels: int) -> list[Tensor]:
         """Batches to estimate divergences on. The layers were not fitted to the first ones."""

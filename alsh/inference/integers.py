@@ -10,6 +10,7 @@ from torch import nn
 
 from alsh.inference.optimized import Optimized
 from alsh.inference.static.kernels import Kernel, can_run, pack_rounded
+from alsh.inference.static.lowering import bias_of
 from alsh.inference.static.ops import IDENTITY, Conv, PatchConv
 from alsh.inference.static.packing import Packed
 from alsh.inference.static.region import Region
@@ -25,8 +26,7 @@ class NativeLayer(NamedTuple):
 
     def with_weights(self) -> Conv:
         """Its operation. A program keeps only packed weights, so these are the module's."""
-        weight, bias = self.module.weight.detach(), self.module.bias
-        bias = weight.new_zeros(len(weight)) if bias is None else bias.detach()
+        weight, bias = self.module.weight.detach(), bias_of(self.module)
         if self.op.rows is not None:
             weight, bias = weight[self.op.rows], bias[self.op.rows]
         if self.op.columns is not None:

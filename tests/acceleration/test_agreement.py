@@ -51,9 +51,9 @@ class Simulated(search.Search):
         self.say = lambda _: None
 
     def _tuned(self, loss):
-        return self._built(self.plans[-1])
+        return self.built(self.plans[-1])
 
-    def _built(self, plan):
+    def built(self, plan):
         self.tested.append(plan.divergence)
         scores = torch.tensor(self.rng.random(200) < self.rate).double()
         return search.Candidate(plan, None, lambda _: scores)

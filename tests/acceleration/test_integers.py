@@ -13,6 +13,7 @@ import alsh
 from alsh import _extension
 from alsh.acceleration import accelerate as entry
 from alsh.acceleration import precision, rounding, search
+from alsh.acceleration.allocation import Plan
 from alsh.inference.integers import native_layers
 from alsh.inference.static.integer_forms import integer_form
 from alsh.inference.static.kernels import Kernel, pack_rounded
@@ -66,7 +67,8 @@ def test_the_estimated_divergence_of_a_rounding_is_near_the_real_one():
     found = entry.prepare(classifier(), images(1200), None, False, False, 0, integers=True)
     for name in ("4", "8"):
         way = found.narrowed[name][-1]
-        outputs = search.run(found.built({}, {name: way.rounding}).fast, found.split.held_out)
+        rounded = found.built(Plan({}, 0, 0, {name: way.rounding}))
+        outputs = search.run(rounded.fast, found.split.held_out)
         real = found.judge.divergence(outputs, found.wanted.held_out)
         assert real / 2 < way.divergence < 2 * real
 

@@ -83,7 +83,8 @@ def _ints(value: Any) -> tuple[int, int]:
     return pair[0], pair[1]
 
 
-def _bias(layer: nn.Conv2d | nn.Linear) -> Tensor:
+def bias_of(layer: nn.Conv2d | nn.Linear) -> Tensor:
+    """Zeros, for a layer that has none."""
     return layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias.detach()
 
 
@@ -93,7 +94,7 @@ def _convolution(node: fx.Node, conv: nn.Conv2d, input: fx.Node) -> Conv:
     _require(conv.padding_mode == "zeros" or not any((left, right, top, bottom)))
     geometry = map(_ints, (conv.weight.shape[2:], conv.stride, conv.dilation))
     window = Window(*geometry, (top, left), (bottom, right))  # type: ignore[call-arg,arg-type]
-    parts = (str(node.target), conv.weight.detach(), _bias(conv), window, conv.groups)
+    parts = (str(node.target), conv.weight.detach(), bias_of(conv), window, conv.groups)
     why_dense = why_unsupported(conv) or "not converted"
     return Conv(_names(input, dims=4), node.name, *parts, why_dense=why_dense)
 
@@ -129,7 +130,7 @@ def _hashed(conv: Conv, selector: Patch, filters: Tensor) -> list[Op]:
 @_rule(nn.Linear)
 def _linear(node: fx.Node, linear: nn.Linear, input: fx.Node) -> list[Op]:
     _require(linear.weight.is_cpu)
-    parts = (str(node.target), linear.weight.detach()[:, :, None, None], _bias(linear))
+    parts = (str(node.target), linear.weight.detach()[:, :, None, None], bias_of(linear))
     return [Conv(_names(input, dims=2), node.name, *parts, linear=True)]
 
 

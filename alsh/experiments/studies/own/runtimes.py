@@ -1,6 +1,7 @@
 """Choosing filters by input, against other runtimes, dense and pruned to the same MACs."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NotRequired, TypedDict
@@ -111,16 +112,19 @@ def measure(setup: StudySetup) -> Record:
             path = setup.settings("imagenet").get(name, {}).get("path")
         weights.append(f"{'ImageNet' if path else weights_note(setup)} ({named(name)})")
         dense = _convolution_stack(full_size_model(setup, name, 1000, settings["width"], path))
-        converted = alsh.convert(
-            dense, "calibrated", keep=settings["keep"], calibration=calibration
-        )
+        with warnings.catch_warnings():  # only times count, so blank output channels do no harm
+            warnings.filterwarnings("ignore", "the channels of")
+            converted = alsh.convert(
+                dense, "calibrated", keep=settings["keep"], calibration=calibration
+            )
+            voting = alsh.convert(dense, vote, seed=setup.cfg.seed)
         example = calibration[0][:1]
         ours = alsh.summary(converted, example)
         forms = {
             "dense": dense,
             "static": _narrowed(dense, example, ours.macs),
             "calibrated": converted,
-            "vote": alsh.convert(dense, vote, seed=setup.cfg.seed),
+            "vote": voting,
         }
         models[name] = {form: _dense_macs(forms[form], example) for form in ("dense", "static")}
         models[name]["calibrated"] = ours.macs
