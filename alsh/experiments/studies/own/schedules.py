@@ -65,7 +65,7 @@ def report(record: Record, out: Output) -> None:
     settings, variants = record["settings"], record["variants"]
     note = (
         f"{named(*record['cell'])}; dense accuracy {record['dense']['accuracy']:.2f}%. One run each, "
-        "with the thesis selector unless named, so a few points are within the noise."
+        "with the thesis selector unless named. Its runs vary widely, so the order may be chance."
     )
     table = Table("schedules", "Replacement schedules", ["schedule"], [note])
     for name, run in variants.items():
