@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from alsh import _moved
+from alsh._base import moved as _moved
 
 if TYPE_CHECKING:
     from alsh import hashing, selectors, sketch
@@ -11,15 +11,17 @@ if TYPE_CHECKING:
     from alsh.acceleration.saving import load, save
     from alsh.conversion.convert import calibrate, convert, update_tables
     from alsh.conversion.equalizing import equalize_norms
+    from alsh.conversion.freezing import freeze
     from alsh.conversion.outputs import hash_outputs
     from alsh.graph.folding import fold_batchnorm
     from alsh.inference.optimize import optimize
     from alsh.inference.summary import summary
     from alsh.nn.conv import ALSHConv2d
+    from alsh.nn.deferring.scope import decoding
     from alsh.nn.linear import LSHLinear
     from alsh.nn.structured import HashingLayer, StructuredLinear
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ALSHConv2d",
     "HashingLayer",
@@ -28,8 +30,10 @@ __all__ = [
     "accelerate",
     "calibrate",
     "convert",
+    "decoding",
     "equalize_norms",
     "fold_batchnorm",
+    "freeze",
     "hash_outputs",
     "hashing",
     "load",
@@ -52,6 +56,8 @@ _HOMES = {
     "convert": "alsh.conversion.convert",
     "equalize_norms": "alsh.conversion.equalizing",
     "fold_batchnorm": "alsh.graph.folding",
+    "freeze": "alsh.conversion.freezing",
+    "decoding": "alsh.nn.deferring.scope",
     "hash_outputs": "alsh.conversion.outputs",
     "load": "alsh.acceleration.saving",
     "optimize": "alsh.inference.optimize",

@@ -12,6 +12,7 @@ from pathlib import Path
 from alsh import __version__
 from alsh.experiments.catalog import CHOICES, listing
 from alsh.experiments.errors import UserError, did_you_mean
+from alsh.experiments.own_code import trusting
 
 _EXAMPLES = """examples:
   alsh reproduce                  Tables 5.1 to 5.5 and their figures, in a few minutes
@@ -24,7 +25,7 @@ _EXAMPLES = """examples:
   alsh accelerate RUN ~/photos    or a torchvision model, such as resnet18
 
 Settings are Hydra overrides, key=value; `alsh config` prints them all. Hydra's flags work too.
-Profiles: quick (the default), cpu, pretrained, thesis."""
+Profiles: quick (the default), cpu, pretrained, long, thesis."""
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
 
@@ -96,12 +97,12 @@ def _parser() -> argparse.ArgumentParser:
         more="On its test split, or on all of a folder of class folders that --data names.",
     )
     predict = command("predict", "name the class of each image")
-    for sub in (evaluate, predict):
+    for sub, more in ((evaluate, ""), (predict, ", or a file from `alsh accelerate`")):
         sub.add_argument(
             "path",
             type=Path,
             metavar="RUN",
-            help="a run's folder, its model.pt or part of its name",
+            help=f"a run's folder, its model.pt or part of its name{more}",
         )
         sub.add_argument("--device", default="auto")
     evaluate.add_argument("--batch-size", type=int, default=64)
@@ -129,20 +130,42 @@ def _parser() -> argparse.ArgumentParser:
         default=0.95,
         help="with the original's top class (default: 0.95)",
     )
+    for sub in (evaluate, predict, accelerate):
+        sub.add_argument(
+            "--trust-code",
+            action="store_true",
+            help="import the selector, model or activation that the run names with _target_",
+        )
     option("--weights", type=Path, help="a state dict, in place of the download")
     option("--images", type=int, default=1024, help="use at most this many (default: 1024)")
     option("--threads", type=int, default=1, help="as many as it will run on (default: 1)")
     option(
         "--no-integers", dest="integers", action="store_false", help="keep every layer in float32"
     )
+    option(
+        "--class-agreement",
+        nargs="+",
+        default=[],
+        metavar="[NAME=]SHARE",
+        help="a bound like --agreement for every class, or for those named",
+    )
+    option("--tolerance", type=float, help="the outputs are quantities, and may differ by this")
+    option("--max-mb", type=float, help="the most that the weights may take")
     plot = command(
         "plot-loss",
         "plot the training loss of the latest run, or of those named",
         "RUN | key=value",
-        "A RUN is a run's folder, a sweep's, or part of the name of either.",
+        "A RUN is a run's folder, a sweep's, or part of the name of either. Runs that differ only "
+        "in their seeds are drawn as their mean, with a band from the lowest to the highest.",
     )
     plot.add_argument(
         "--smooth", type=float, default=0.0, help="weight of the past, from 0 to below 1"
+    )
+    plot.add_argument(
+        "--metric",
+        action="append",
+        choices=("train-loss", "validation-loss", "validation-accuracy", "all"),
+        help="what to draw (default: train-loss); repeat it for more panels",
     )
     plot.add_argument(
         "--runs", type=Path, help="where to look (default: the profile's runs, or all)"
@@ -150,7 +173,7 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--out", type=Path, help="the figure's path (default: loss.png among the runs)"
     )
-    inspect = command("inspect", "say what data a path holds")
+    inspect = command("inspect", "say what data or model a path holds")
     inspect.add_argument("path", type=Path)
     inspect.add_argument("--json", action="store_true")
     inspect.add_argument("--test", type=Path, help="a table's test file")
@@ -179,7 +202,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     try:
-        _run(args, [*getattr(args, "words", []), *rest])
+        with trusting(getattr(args, "trust_code", False)):
+            _run(args, [*getattr(args, "words", []), *rest])
     except UserError as error:
         print(f"alsh: {error}", file=sys.stderr)
         return 2
@@ -205,15 +229,7 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
     if hasattr(args, "hydra_command"):
         _run_with_settings(args, words)
     elif args.command == "inspect":
-        from alsh.experiments.data.inspection import inspect_path
-
-        found = inspect_path(args.path, args.test, args.task, args.label, args.ignore)
-        lines = (
-            f"{k}: {', '.join(map(str, v)) if isinstance(v, list) else v}"
-            for k, v in found.items()
-            if v != []
-        )
-        print(json.dumps(found) if args.json else "\n".join(lines))
+        _inspect(args)
     elif args.command == "studies":
         print(listing())
     elif args.command == "evaluate":
@@ -228,11 +244,30 @@ def _run(args: argparse.Namespace, words: list[str]) -> None:
         from alsh.experiments.saved_runs.accelerating import accelerate_model
 
         settings = (args.weights, args.agreement, args.images, args.threads, args.integers)
-        accelerate_model(args.model, args.photos, args.out.expanduser(), *settings)
+        limits = (args.class_agreement, args.tolerance, args.max_mb)
+        accelerate_model(args.model, args.photos, args.out.expanduser(), *settings, *limits)
     elif args.command == "runs":
         from alsh.experiments.saved_runs.listing import list_runs
 
         list_runs(args.runs)
+
+
+def _inspect(args: argparse.Namespace) -> None:
+    from alsh.experiments.data.inspection import inspect_path
+    from alsh.experiments.saved_runs.model_file import inspect_model, is_model_file
+
+    if not is_model_file(args.path):
+        found = inspect_path(args.path, args.test, args.task, args.label, args.ignore)
+    elif args.test or args.label or args.ignore or args.task != "auto":
+        raise UserError("--test, --label, --ignore and --task are for tables, not for a model")
+    else:
+        found = inspect_model(args.path)
+    lines = (
+        f"{k}: {', '.join(map(str, v)) if isinstance(v, list) else v}"
+        for k, v in found.items()
+        if v != []
+    )
+    print(json.dumps(found) if args.json else "\n".join(lines))
 
 
 def _run_with_settings(args: argparse.Namespace, words: list[str]) -> None:

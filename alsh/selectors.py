@@ -1,5 +1,27 @@
 """Selectors answer one question: which filters run for this input?"""
 
-from alsh.nn.selectors import L1, Calibrated, Fixed, Oracle, Patch, Random, Selector, Thesis, Vote
+from alsh.nn.selectors import (
+    L1,
+    Calibrated,
+    Fixed,
+    Oracle,
+    Patch,
+    Random,
+    Redrawn,
+    Selector,
+    Thesis,
+    Vote,
+)
 
-__all__ = ["L1", "Calibrated", "Fixed", "Oracle", "Patch", "Random", "Selector", "Thesis", "Vote"]
+__all__ = [
+    "L1",
+    "Calibrated",
+    "Fixed",
+    "Oracle",
+    "Patch",
+    "Random",
+    "Redrawn",
+    "Selector",
+    "Thesis",
+    "Vote",
+]

@@ -2,6 +2,7 @@ defaults:
   - _self_
   - studies
   - model: vgg11
+  - activation: null # null leaves it to the model
   - data: digits
   - selector: thesis
   - profile: quick
@@ -68,7 +69,8 @@ retrain:
   distillation: 0.7 # weight of the dense model's soft targets in the loss
   precision: auto
   epoch_images: null
-  freeze_first: false # keep the first convolution as it is, and cache its outputs; no augmentation
+  freeze_first: false # keep the first convolution as it is
+  cache_first: true # with freeze_first: compute its outputs once, with no augmentation
 
 schedule:
   replacements: null # layers, from the top down; null means all but the first

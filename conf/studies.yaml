@@ -9,6 +9,10 @@ studies:
   datasets: [cifar10, cifar100]
   models: [alexnet, vgg11]
   trained_timing: { batches: 9, single_images: 61 }
+  cells: # of the studies that train. A cell is named DATA/MODEL/METHOD/SEED, and * matches anything.
+    only: null # run only the cells that match, if they are missing
+    again: null # run only the cells that match, and train them again
+    timed: true # false leaves their times to a later command, as for when the machine is idle
   bench: # the other name of the study runtimes
     models: [alexnet, vgg11] # or resnet18
     width: 1.0

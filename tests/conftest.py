@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import defaultdict
 
 os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
 os.environ["HF_HUB_OFFLINE"] = "1"
@@ -15,8 +16,23 @@ from alsh.experiments.data import download
 SLOW_FOLDERS = ("studies", "launching", "training", "csrc")
 
 
+def mark_spare_cases_slow(items):
+    """Of a test with `quick_cases(n)`, n evenly spread cases stay in the quick set."""
+    cases = defaultdict(list)
+    for item in items:
+        if (mark := item.get_closest_marker("quick_cases")) and not item.get_closest_marker("slow"):
+            cases[item.function, *mark.args].append(item)
+    for (_, count), own in cases.items():
+        # One further each time, or the step could keep meeting the same value of a parameter.
+        quick = {(i * len(own) // count + i % 2) % len(own) for i in range(count)}
+        for item in (item for i, item in enumerate(own) if i not in quick):
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m deselects
 def pytest_collection_modifyitems(items):
     """Slow tests first, so that no worker is left alone with one at the end."""
+    mark_spare_cases_slow(items)
     items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
     gc.freeze()  # or each full collection walks through everything that the imports made
 

@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from alsh import _extension
+from alsh._base import extension
 
 ROOT = Path(__file__).parent.parent
-BACKENDS = ["torch", "native"] if _extension.native else ["torch"]
+BACKENDS = ["torch", "native"] if extension.native else ["torch"]
 
 
 def make_images(count, classes=10, shape=(32, 32, 3), seed=0):

@@ -3,6 +3,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import warnings
 
 import nbclient
 import nbformat
@@ -37,7 +38,8 @@ def name(path):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    with warnings.catch_warnings():  # an example may set a filter
+        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=name)
@@ -48,7 +50,7 @@ def test_sketches_run_with_a_readers_model_and_files(page, tiny, tmp_path, monke
     if "runs/quick/RUN" in code:
         shutil.copytree(TrainingJob(load_config(tiny)).train_baseline().folder, "runs/quick/RUN")
         Image.new("RGB", (40, 30), "teal").save("new.jpg")
-    layers = nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Flatten(), nn.Linear(8 * 36, 4)
+    layers = nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Flatten(), nn.Linear(8 * 36, 2)
     images = torch.randn(160, 3, 8, 8)
     given = {"alsh": alsh, "model": nn.Sequential(*layers).eval(), "images": images}
     given["batches"] = images.split(32)
@@ -56,6 +58,7 @@ def test_sketches_run_with_a_readers_model_and_files(page, tiny, tmp_path, monke
     assert len(given["logits"]) == (1 if "run" in given else len(images))
 
 
+@pytest.mark.quick_cases(7)
 @pytest.mark.parametrize(
     "line",
     [
@@ -74,6 +77,8 @@ def test_commands_name_real_targets_tables_and_settings(line):
     args, rest = cli._parser().parse_known_args(words)
     given = [*getattr(args, "words", []), *rest] if args.command != "plot-loss" else []
     own = getattr(args, "config_dir", None)  # its files are the reader's
+    if own and any(word.startswith(("selector=mine", "activation=")) for word in given):
+        return  # test_own_idea.py runs these
     settings = [w for w in given if "=" in w and not (own and w.startswith("experiment="))]
     studies_for([word for word in given if "=" not in word])
     if args.command == "search":
@@ -93,7 +98,7 @@ def anchors(page):
 )
 def test_links_lead_somewhere(page):
     for target, title in re.findall(r'\]\(([^ )]+)( "[^"]+")?\)', page.read_text()):
-        assert not title, "measured numbers are plain text, and are listed in docs/numbers.txt"
+        assert not title, "measured numbers are plain text, and are listed in docs/numbers"
         if not target.startswith("https:"):
             path, _, anchor = target.partition("#")
             linked = page.parent / path if path else page
@@ -101,10 +106,12 @@ def test_links_lead_somewhere(page):
 
 
 def quotes_by_page():
-    _, *parts = re.split(r"(?m)^\[(\S+)\]$", (ROOT / "docs/numbers.txt").read_text())
     return [
-        (page, lines.strip().splitlines())
-        for page, lines in zip(parts[::2], parts[1::2], strict=True)
+        (
+            "README.md" if file.stem == "README" else f"docs/{file.stem}.md",
+            file.read_text().strip().splitlines(),
+        )
+        for file in sorted((ROOT / "docs/numbers").glob("*.txt"))
     ]
 
 
@@ -152,6 +159,7 @@ def test_the_results_index_is_current_and_has_a_finding_for_everything():
     [
         ("cpu", list(THESIS)),
         ("pretrained", ["top-replacement", "deep-replacement"]),
+        ("long", ["deep-replacement"]),
         ("thesis", []),
     ],
 )
@@ -177,6 +185,7 @@ def draws(book):
     return any("image/png" in out.get("data", {}) for out in outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
 def test_notebooks_run_and_draw(notebook):
     book = nbformat.read(notebook, 4)

@@ -34,7 +34,8 @@ RUN = [
 
 def layers():
     conv = nn.Conv2d(2, 6, 2)
-    names = [name for name in alsh.nn.selectors.SELECTORS if name != "patch"]  # it came later
+    later = ("patch", "redrawn")
+    names = [name for name in alsh.nn.selectors.SELECTORS if name not in later]
     return {name: alsh.convert(conv, name) for name in names} | {
         "linear": alsh.LSHLinear(4, 12, keep=0.3, tables=4),
         "hashing": alsh.HashingLayer(4, 6, "kac"),
@@ -97,3 +98,13 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
     torch.save({"format_version": 1, "code": print}, tmp_path / "model")
     with pytest.raises(UserError, match="more than tensors"):
         read_tensors(tmp_path / "model")
+
+
+def test_a_finished_run_is_continued_from_its_optimisers_state(tmp_path, capsys):
+    sample = V1.with_name("optimizer-v1")
+    record = read_record(sample / "record.json")
+    shutil.copytree(sample, tmp_path / record["name"])
+    longer = [*RUN, "baseline.decay=none", "baseline.epochs=2", f"paths.runs={quoted(tmp_path)}"]
+    run = TrainingJob(load_config(longer)).train_baseline()
+    assert f"Continuing {record['name']} after its 1 epoch\n" in capsys.readouterr().out
+    assert run.read_record()["losses"][: len(record["losses"])] == record["losses"]

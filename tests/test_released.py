@@ -7,9 +7,10 @@ import pytest
 import torch
 from helpers import ROOT, assert_near
 from hydra import compose, initialize_config_module
+from promised import promised_names
 
 import alsh
-from alsh import _extension
+from alsh._base import extension
 from alsh.experiments.catalog import studies_for
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.reports.build import report_study
@@ -41,6 +42,14 @@ def test_every_module_and_name_still_imports():
         import_module("alsh.experiments.reports.never_there")
 
 
+def test_a_release_promises_the_documented_names_and_no_others():
+    names = promised_names()
+    assert {"accelerate", "freeze"} <= set(names["alsh"].split())
+    assert "load" in names["alsh.runtime"].split()
+    assert names["alsh.experiments.saved_runs.classifier"] == "load_run"
+    assert "alsh.acceleration.search" not in names
+
+
 def test_hydra_finds_every_config_key_in_the_package():
     with initialize_config_module("alsh.conf", version_base=None):
         theirs = plain(compose("config", ["studies.frontier.seeds=2"]))
@@ -49,17 +58,20 @@ def test_hydra_finds_every_config_key_in_the_package():
     assert import_module("alsh.conf").__file__ == str(ROOT.resolve() / "conf/__init__.py")
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize(("overrides", "names"), (RUNS | PRETRAINED).items())
 def test_runs_keep_their_names(overrides, names):
     job = TrainingJob(load_config(overrides.split()))
     assert [job.baseline_run.name, job.replacement_run.name] == names
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "release", [r for r in RELEASES if (r / "pickled-models.pt").exists()], ids=lambda r: r.name
+)
 def test_whole_pickled_models_open_and_give_their_outputs(release):
     saved = torch.load(release / "pickled-models.pt", weights_only=False)  # our own files
     for name, model in saved["models"].items():
-        if _extension.native or "native" not in name:
+        if extension.native or "native" not in name:
             assert_near(model(saved["x"]), saved["outputs"][name], 1e-4)
         if not name.startswith("optimized"):
             assert_near(alsh.optimize(model, saved["x"])(saved["x"]), saved["outputs"][name], 1e-4)

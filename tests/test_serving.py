@@ -19,7 +19,7 @@ from torch import fx, nn
 
 import alsh
 from alsh.graph.tracing import UntraceableError, trace
-from alsh.inference.static import program
+from alsh.runtime import schedule
 
 SAMPLE = ROOT / "tests/fixtures/accelerated-v2/accelerated.pt"
 VISITORS = []
@@ -134,35 +134,40 @@ from tiny_classifier import network
 def child_answers():
     if (child := os.fork()) == 0:
         signal.alarm(60)
-        os._exit(not torch.equal(fast(x), fast(x)) or torch.get_num_threads() != 2)
+        os._exit(not torch.equal(fast(x), expected) or torch.get_num_threads() != 2)
     return os.waitpid(child, 0)[1] == 0
 
 torch.set_num_threads(1)
 x, model, load = torch.randn(2, 3, 96, 96), network(), alsh.load
+expected = load(sys.argv[1], model)(x)  # on one thread, which starts no pool
 torch.set_num_threads(2)
 threads = os.listdir("/proc/self/task")
 fast = load(sys.argv[1], model)
 assert os.listdir("/proc/self/task") == threads and torch.get_num_threads() == 2
 assert child_answers()
-before = fast(x)
+assert torch.equal(fast(x), expected)
 assert len(os.listdir("/proc/self/task")) > 1
-assert child_answers() and torch.equal(fast(x), before)
+assert child_answers() and torch.equal(fast(x), expected)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
-def test_loading_starts_no_thread_and_a_worker_answers_when_forked_before_or_after_calls():
-    subprocess.run([sys.executable, "-c", FORKING, SAMPLE], check=True, cwd=ROOT / "tests")
+def test_loading_starts_no_thread_and_a_worker_answers_when_forked_before_or_after_calls(tmp_path):
+    alsh.save(alsh.load(SAMPLE, network()), tmp_path / "fast.pt")  # with this CPU's kernels
+    subprocess.run(
+        [sys.executable, "-c", FORKING, tmp_path / "fast.pt"], check=True, cwd=ROOT / "tests"
+    )
 
 
 @pytest.mark.skipif("native" not in BACKENDS, reason="the arena is the native back end's")
 def test_a_thread_keeps_no_arena_beyond_the_limit(monkeypatch):
-    monkeypatch.setattr(program, "_MOST_KEPT", 50_000)
+    monkeypatch.setattr(schedule, "_MOST_KEPT", 50_000)
     model, large = network(), torch.randn(1, 3, 200, 200)
     fast = alsh.optimize(model, images(1))
 
     def serve():
-        return fast(large), fast(images(1)), len(program._arena.memory)
+        return fast(large), fast(images(1)), len(schedule._arena.memory)
 
     with ThreadPoolExecutor(1) as pool:
         out, _, kept = pool.submit(serve).result()

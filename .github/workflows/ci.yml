@@ -18,5 +18,5 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: bash .ci/run # make install-peers, make lint, the wheel check, make test
+      - run: bash .ci/run # make install-peers, make lint, the wheel check, make test-all
       - run: make reproduce-table

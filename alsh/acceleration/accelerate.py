@@ -1,33 +1,45 @@
 """`accelerate`: the fastest form of a model that still agrees with it."""
 
+import math
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import nn
 
-from alsh._ambient import CPU, preparing
-from alsh._checks import check_int, check_real
-from alsh.acceleration.agreement import ByMetric, Metric, Top1
+from alsh._base.ambient import CPU, preparing
+from alsh._base.checks import check_int, check_real
+from alsh.acceleration import reasons
+from alsh.acceleration.agreement import (
+    REGRESSION,
+    ByMetric,
+    Judge,
+    Metric,
+    Tolerance,
+    Top1,
+    WithinTolerance,
+)
 from alsh.acceleration.architecture import cpu_copy, folded_copy
-from alsh.acceleration.bounds import images_needed
-from alsh.acceleration.costs import layer_times, race
+from alsh.acceleration.clock import Clock
 from alsh.acceleration.outputs import class_scores, why_not_class_scores
+from alsh.acceleration.promise import ClassBounds, Promise, class_bounds
 from alsh.acceleration.report import LayerChoice, Report
-from alsh.acceleration.saving import Origin
-from alsh.acceleration.search import RISK, Candidate, Search, run
+from alsh.acceleration.search import Candidate, Search, packed_bytes, run
 from alsh.acceleration.splitting import Groups, count, read_images, split_distinct
+from alsh.acceleration.trials import Trials
 from alsh.graph.copying import unwrapped
 from alsh.graph.loaders import Batches
 from alsh.inference.optimized import Optimized
 from alsh.inference.stand_in import description_of
 from alsh.inference.static.kernels import EXACT, precision_of
 from alsh.nn.selectors import Patch
+from alsh.runtime.watching import unwatched
 
 _EXACT_BATCHES = 8  # `optimize` has compared the exact model already
-_LEAST_DOUBTFUL = 0.01
+_IS_EXACT = "So this is the exact model."
 _WORTHWHILE = 1.02  # a smaller measured gain is not worth a changed output
 
 
@@ -36,32 +48,45 @@ def accelerate(
     batches: Batches,
     agreement: float = 0.95,
     *,
+    class_agreement: ClassBounds | None = None,
+    classes: Sequence[str] | None = None,
     metric: Metric | str | None = None,
+    tolerance: Tolerance | None = None,
     groups: Groups | None = None,
     hashing: bool = True,
     integers: bool = True,
+    max_bytes: float | None = None,
     progress: bool = True,
     seed: int = 0,
+    clock: Clock | None = None,
 ) -> Optimized:
     """An inference-only copy of `model` for this CPU, with no retraining. See its `report`.
 
     `batches` holds unlabelled images, or (images, labels) pairs: a few hundred or more. Each layer
     runs exactly, with a fixed set of filters and its readers repaired, or with hash tables for each
     patch. With `integers`, it may also multiply in 8 or 16 bits. The choice follows measured times
-    at batch 1 on `torch.get_num_threads()` threads.
+    at batch 1 on `torch.get_num_threads()` threads, which `clock` takes. `max_bytes` limits the
+    packed weights.
 
     Most images are held out, and must show at 90% confidence that the result gives the original's
-    top class for at least the share `agreement`. Otherwise the exact model is returned. For other
-    outputs, `metric` is "cosine", "pixels", or a function of the new and the original output that
+    top class for at least the share `agreement`. Otherwise the exact model is returned. No class
+    may be visibly harmed, and `class_agreement` asks for such a bound on every class, or on those in
+    a dict, by number or by their names in `classes`. For other outputs, `metric` is "cosine",
+    "pixels", "regression" with a `tolerance`, or a function of the new and the original output that
     gives each image of a batch its agreement, from 0 to 1.
 
     The bound holds for independent images that the model was not trained on. Copies and near copies
     count once. `groups` says which images belong together, in place of finding that out.
     """
     check_real("agreement", agreement, 0, 1, "(]")
+    if max_bytes is not None:
+        check_real("max_bytes", max_bytes, 0)
+    if metric is not None and (class_agreement is not None or classes is not None):
+        raise ValueError("class_agreement and classes are for class scores, which need no metric")
     with preparing(CPU):
-        search = prepare(model, batches, metric, hashing, progress, seed, groups, integers)
-        return finish(search, unwrapped(model), agreement)
+        settings = (hashing, progress, seed, groups, integers, tolerance, max_bytes, clock)
+        search = prepare(model, batches, metric, *settings)
+        return finish(search, unwrapped(model), agreement, class_agreement, classes)
 
 
 def prepare(
@@ -73,9 +98,14 @@ def prepare(
     seed: int,
     groups: Groups | None = None,
     integers: bool = False,
+    tolerance: Tolerance | None = None,
+    max_bytes: float | None = None,
+    clock: Clock | None = None,
 ) -> Search:
     """Checks the arguments, splits the images and optimizes the exact model."""
     check_int("seed", seed, 0)
+    if tolerance is not None and metric != REGRESSION:
+        raise ValueError(f"tolerance is for metric='{REGRESSION}'")
     model = unwrapped(model)
     if not isinstance(model, nn.Module) or isinstance(model, Optimized):
         raise TypeError(
@@ -86,7 +116,7 @@ def prepare(
     example = split.fitting[0][:2]
     dense = folded_copy(model, example[:1])
     output = dense(example.clone())
-    judge = Top1(output, len(example)) if metric is None else ByMetric(metric, output, len(example))
+    judge = _judge(metric, tolerance, output, len(example))
     judge.scores([output], [output])  # a wrong metric fails before the long work
     if metric is None and (sign := why_not_class_scores(model, class_scores(output))):
         warnings.warn(
@@ -95,80 +125,88 @@ def prepare(
             stacklevel=3,
         )
     say = _progress_lines() if progress else lambda _: None
-    return Search(dense, split, judge, say, hashing, given, integers)
+    return Search(dense, split, judge, say, hashing, given, integers, max_bytes or math.inf, clock)
 
 
-def finish(search: Search, model: nn.Module, agreement: float) -> Optimized:
-    """Searches for one agreement, times the result, and writes its report."""
-    held_out, found = count(search.split.held_out), None
-    needed = images_needed(agreement, RISK * search.judge.risk_factor) if agreement < 1 else 0
-    if agreement == 1:
-        note = "Only the exact model is sure to agree on every image."
-    elif held_out < needed or not search.split.tuning:
-        note = (
-            f"There are too few images to show an agreement of {agreement:.1%}, so this is the exact "
-            f"model: {held_out} were held out, and it takes {needed}. Give {max(8, 2 * needed)} images "
-            "or more; several times as many allow more to be pruned."
-        )
-        if search.distinct < search.given:
-            note += (
-                f" Only {search.distinct} of the {search.given} are distinct; if the others are no "
-                "copies of them, pass groups=."
+def _judge(
+    metric: Metric | str | None, tolerance: Tolerance | None, output: object, images: int
+) -> Judge:
+    if metric == REGRESSION:
+        return WithinTolerance(tolerance, output, images)
+    return Top1(output, images) if metric is None else ByMetric(metric, output, images)
+
+
+def finish(
+    search: Search,
+    model: nn.Module,
+    agreement: float,
+    class_agreement: ClassBounds | None = None,
+    classes: Sequence[str] | None = None,
+) -> Optimized:
+    """Searches for one promise, times the result, and writes its report."""
+    names = _class_names(search.judge, classes)
+    promise = Promise(agreement, names, class_bounds(class_agreement, names))
+    original, trials, found = cpu_copy(model), None, None
+    with unwatched():  # the agreement that is measured includes what is clamped
+        if promise.is_exact:
+            cause = "Nothing lossy is sure to agree on every image."
+        elif cause := reasons.why_no_search(search, promise):
+            warnings.warn(f"{cause} {_IS_EXACT}", stacklevel=3)
+        elif not (found := (trials := Trials(search, promise)).confirmed()):
+            cause = reasons.why_nothing_passed(trials)
+        if not found and not search.fits(search.exact):
+            raise ValueError(
+                f"no model was found within max_bytes={search.max_bytes:,.0f}, and the exact one "
+                f"takes {packed_bytes(search.exact).total():,} bytes. {cause}"
             )
-        warnings.warn(note, stacklevel=3)
-    else:
-        found = search.confirmed(agreement)
-        note = (
-            ""
-            if found
-            else "Nothing lossy that saves time reached the agreement, so this is the exact model."
+        search.say("timing the result")
+        models = {"exact": search.exact, "original": original}
+        seconds = search.clock.race(
+            models | ({"fast": found.fast} if found else {}), search.singles
         )
-    search.say("timing the result")
-    original = cpu_copy(model)
-    models = {"exact": search.exact, "original": original} | ({"fast": found.fast} if found else {})
-    seconds = race(models, search.singles)
-    if found and seconds["exact"] < _WORTHWHILE * seconds["fast"]:
-        found, note = None, "Nothing lossy was measurably faster, so this is the exact model."
-    if found and (note := _too_sure(search)):
-        warnings.warn(note, stacklevel=3)
-    fast = found.fast if found else search.exact
-    fast.description = description_of(original)
-    fast.report = Report(
-        layers=_layer_choices(search, found),
+        if found and search.fits(search.exact) and seconds["exact"] < _WORTHWHILE * seconds["fast"]:
+            found, cause = None, "Nothing lossy was measurably faster."
+        layers = _layer_choices(search, found)
+    report = Report(
+        layers=layers,
         wanted=agreement,
         agreement=found.agreement if found else _exact_agreement(search, original),
         lower_bound=found.bound if found else None,
-        held_out=held_out if found else count(search.split.held_out[:_EXACT_BATCHES]),
+        held_out=count(search.split.held_out[: None if found else _EXACT_BATCHES]),
         original_seconds=seconds["original"],
         exact_seconds=seconds["exact"],
         seconds=seconds["fast" if found else "exact"],
         threads=torch.get_num_threads(),
-        note=note,
+        note="" if found else f"{cause} {_IS_EXACT}",
         compared=search.judge.compared,
         images=search.given,
         distinct=search.distinct,
+        classes=found.classes if found else [],
+        judged_from=promise.judged_from if found else 0,
+        pytorch_share=search.clock.pytorch_share(search.exact, search.singles),
+        untried=reasons.untried(search, trials),
     )
-    source, changed = (found.source, list(found.plan.selectors)) if found else (search.dense, [])
-    shape = tuple(search.singles[0].shape)
-    fast.origin = Origin(source, changed, shape, found.roundings if found else None)
     search.say(
-        note or f"done: {seconds['original'] / seconds['fast']:.2f}x faster than the original"
+        report.note
+        or f"done: {report.original_seconds / report.seconds:.2f}x faster than the original"
     )
-    return fast
+    if found and (cautions := reasons.cautions(search, promise, report)):
+        report = replace(report, note=" ".join(cautions))
+        warnings.warn(report.note, stacklevel=3)
+    fast = found.fast if found else search.exact
+    labelling = fast.labelling._replace(classes=None if classes is None else names)
+    return fast.reported(report, description_of(original), labelling)
 
 
-def _too_sure(search: Search) -> str:
-    """Only doubtful images change class, and a model has no doubts about its training images."""
-    if not isinstance(search.judge, Top1):
-        return ""
-    share = search.judge.doubtful_share([out for part in search.wanted for out in part])
-    if share >= _LEAST_DOUBTFUL:
-        return ""
-    return (
-        f"The model is in doubt about only {share:.1%} of these images, far fewer than is usual for "
-        "new ones. If it was trained on them, new images will agree less often than the bound says; "
-        "give images that it has never seen."
-    )
+def _class_names(judge: Judge, classes: Sequence[str] | None) -> list[str]:
+    if not isinstance(judge, Top1):
+        return []
+    names = list(map(str, range(judge.class_count)) if classes is None else classes)
+    if isinstance(classes, (str, dict)) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"classes must be a list of names, not {classes!r:.40}")
+    if len(names) != judge.class_count:
+        raise ValueError(f"classes has {len(names)} names for {judge.class_count} class scores")
+    return names
 
 
 def _exact_agreement(search: Search, original: nn.Module) -> float | None:
@@ -180,7 +218,9 @@ def _exact_agreement(search: Search, original: nn.Module) -> float | None:
 
 def _layer_choices(search: Search, found: Candidate | None) -> list[LayerChoice]:
     exact, rows = (
-        layer_times(search.singles, search.exact, found.fast) if found else [search.times] * 2
+        search.clock.layers(search.singles, search.exact, found.fast)
+        if found
+        else [search.times] * 2
     )
     choices = []
     for name, row in rows.items():

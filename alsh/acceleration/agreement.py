@@ -1,20 +1,23 @@
 """Measures how closely a changed model follows the original."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from alsh._checks import check_choice
+from alsh._base.checks import check_choice, some_of
 from alsh.acceleration.bounds import ALL_IN_WEIGHT, lower_bound, mean_lower_bound
 from alsh.acceleration.outputs import METRICS, class_scores
 from alsh.graph.checking import tensors_in
 
 # From a batch's outputs and the original's, a number from 0 to 1 for each image; 1 is agreement.
 Metric = Callable[[Any, Any], Tensor]
+Tolerance = float | Sequence[float] | Tensor
+REGRESSION = "regression"
 
+_TOLERANCES_SQUARED = 10.0  # puts a divergence on the scale of class scores' that agree as often
 _DOUBTFUL_MARGIN = 2.0  # in logits: the second class is over a seventh as likely
 _RIVALS = 5  # classes that could overtake the first
 
@@ -36,14 +39,21 @@ class Top1:
             raise ValueError(
                 f"top-1 agreement needs class scores of shape (N, classes), and this model gives "
                 f"{found or type(output).__name__}. Pass metric='cosine' for embeddings, "
-                "metric='pixels' for segmentation, or a function of the new and the original "
-                "output that gives each image a number from 0 to 1."
+                "metric='pixels' for segmentation, metric='regression' with a tolerance for "
+                "quantities, or a function of the new and the original output that "
+                "gives each image a number from 0 to 1."
             )
         self.are_shares = bool(output.min() >= 0 and (output.sum(1) - 1).abs().max() < 1e-4)
+        self.class_count = output.shape[1]
         self.compared = f"the largest of {output.shape[1]} class scores"
 
+    @staticmethod
+    def classes(outputs: list[Any]) -> Tensor:
+        """Each image's top class."""
+        return _joined(outputs).argmax(1)
+
     def scores(self, got: list[Any], wanted: list[Any]) -> Tensor:
-        return (_joined(got).argmax(1) == _joined(wanted).argmax(1)).double()
+        return (self.classes(got) == self.classes(wanted)).double()
 
     def bound(self, scores: Tensor, risk: float) -> float:
         return lower_bound(float(scores.sum()), len(scores), risk)
@@ -65,7 +75,13 @@ class Top1:
         return (logits * (noise - shares * noise.sum(1, keepdim=True))).sum()
 
     def expected_loss(self, got: list[Any], wanted: list[Any], others: list[Any]) -> float:
-        """Tries each image's error on every image's margins, which is far steadier than counting."""
+        return float(self.chances_of_change(got, wanted, others).mean())
+
+    def chances_of_change(self, got: list[Any], wanted: list[Any], others: list[Any]) -> Tensor:
+        """For each image of `wanted` and `others`: the chance that such errors change its class.
+
+        It tries each image's error on every image's margins, which is far steadier than counting.
+        """
         ours, theirs, pool = (self._logits(_joined(x)) for x in (got, wanted, [*wanted, *others]))
         count = min(_RIVALS + 1, pool.shape[1])
         moves = (ours - theirs).gather(1, theirs.topk(count).indices)
@@ -73,7 +89,7 @@ class Top1:
         gains, margins = moves[:, 1:] - moves[:, :1], leaders[:, :1] - leaders[:, 1:]
         # Around its mean: a confident image's lead shrinks more than a doubtful one's would.
         gains = gains - gains.mean(0)
-        return float((gains[:, None] > margins).any(2).double().mean())
+        return (gains[:, None] > margins).any(2).double().mean(0)
 
     def _logits(self, output: Tensor) -> Tensor:
         return output.clamp(min=1e-30).log() if self.are_shares else output
@@ -91,12 +107,12 @@ class ByMetric:
     def __init__(self, metric: Metric | str, example: Any, images: int) -> None:
         self.compared = "the given metric"
         if isinstance(metric, str):
-            check_choice("metric", metric, METRICS)
+            check_choice("metric", metric, [*METRICS, REGRESSION])
             metric, self.compared = METRICS[metric]
         if not callable(metric):
             raise TypeError(f"metric must be a function or a name, not {type(metric).__name__}")
         self.metric = metric
-        self.energy = float(_flat([example]).square().sum()) / images or 1.0
+        self.energy = float(self._values([example]).square().sum()) / images or 1.0
 
     def scores(self, got: list[Any], wanted: list[Any]) -> Tensor:
         found = []
@@ -114,16 +130,56 @@ class ByMetric:
         return mean_lower_bound(scores, risk)
 
     def divergence(self, got: list[Any], wanted: list[Any]) -> float:
-        error = float((_flat(got) - _flat(wanted)).square().sum())
+        error = float((self._values(got) - self._values(wanted)).square().sum())
         return error / (2 * self.energy * sum(map(_images_in, wanted)))
 
     def probe(self, output: Any, generator: torch.Generator) -> Tensor:
-        values = _flat([output])
+        values = self._values([output])
         noise = torch.randn(len(values), generator=generator, dtype=values.dtype)
         return values @ noise / math.sqrt(self.energy)
 
     def expected_loss(self, got: list[Any], wanted: list[Any], others: list[Any]) -> float:
         return 1 - float(self.scores(got, wanted).mean())
+
+    def _values(self, outputs: list[Any]) -> Tensor:
+        return torch.cat([x.flatten() for out in outputs for x in _floats_in(out)])
+
+
+class WithinTolerance(ByMetric):
+    """For quantities. An image agrees if each of its outputs is within `tolerance` of the original's."""
+
+    def __init__(self, tolerance: Tolerance | None, example: Any, images: int) -> None:
+        self.tolerance = _checked_tolerance(tolerance, _floats_in(example))
+        super().__init__(self._agrees, example, images)
+        self.energy = _TOLERANCES_SQUARED
+        limits = some_of(f"{limit:.4g}" for limit in self.tolerance.flatten().tolist())
+        self.compared = f"whether every output is within {limits} of the original's"
+
+    def _agrees(self, new: Any, original: Any) -> Tensor:
+        pairs = zip(_floats_in(new), _floats_in(original), strict=True)
+        near = [((a - b).abs() <= self.tolerance).reshape(len(b), -1) for a, b in pairs]
+        return torch.cat(near, 1).all(1)
+
+    def _values(self, outputs: list[Any]) -> Tensor:
+        return torch.cat(
+            [(x / self.tolerance).flatten() for out in outputs for x in _floats_in(out)]
+        )
+
+
+def _checked_tolerance(tolerance: Tolerance | None, outputs: list[Tensor]) -> Tensor:
+    try:
+        limits = torch.as_tensor(tolerance, dtype=torch.float32, device="cpu")
+        fits = all(
+            torch.broadcast_shapes(limits.shape, x.shape[1:]) == x.shape[1:] for x in outputs
+        )
+    except (TypeError, ValueError, RuntimeError):
+        fits = False
+    if not fits or not (limits.isfinite() & (limits > 0)).all():
+        raise ValueError(
+            f"metric='{REGRESSION}' needs a tolerance in the outputs' own units: a number above 0, or "
+            f"one for each of an image's outputs, {tuple(outputs[0].shape[1:])}; not {tolerance!r:.60}"
+        )
+    return limits
 
 
 Judge = Top1 | ByMetric
@@ -138,10 +194,7 @@ def _images_in(output: Any) -> int:
     return len(output if is_by_image else tensors_in(output)[0])
 
 
-def _flat(outputs: list[Any]) -> Tensor:
-    parts = [
-        x.flatten().float() for out in outputs for x in tensors_in(out) if x.is_floating_point()
-    ]
-    if not parts:
+def _floats_in(output: Any) -> list[Tensor]:
+    if not (parts := [x.float() for x in tensors_in(output) if x.is_floating_point()]):
         raise ValueError("accelerate needs an output with floating-point tensors in it")
-    return torch.cat(parts)
+    return parts

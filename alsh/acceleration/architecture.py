@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import CPU
+from alsh._base.ambient import CPU
 from alsh.graph.calls import Call
 from alsh.graph.copying import bake_weights, copy_model, unwrapped
 from alsh.graph.folding import fold_quietly
@@ -16,12 +16,15 @@ def cpu_copy(model: nn.Module) -> nn.Module:
     return copy_model(model).to(CPU, torch.float32).eval()
 
 
-def folded_copy(model: nn.Module, example: Tensor | Call) -> nn.Module:
-    """A `cpu_copy` with its norms folded and its convolutions channels-last."""
+def folded_copy(model: nn.Module, example: Tensor | Call, same_padded: bool = True) -> nn.Module:
+    """A `cpu_copy` with its norms folded and its convolutions channels-last.
+
+    `optimize` runs the norms that stay. Without `same_padded`, those after a Conv2dSame do.
+    """
     plain = cpu_copy(model)
     _unwrap_layers(plain)
     bake_weights(plain)
-    folded = fold_quietly(plain, example)[0].requires_grad_(False)  # `optimize` runs the others
+    folded = fold_quietly(plain, example, same_padded)[0].requires_grad_(False)
     for layer in folded.modules():
         if type(layer) is nn.Conv2d:
             layer.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

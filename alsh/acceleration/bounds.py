@@ -1,6 +1,7 @@
 """Lower confidence bounds on a mean agreement, from the scores of independent images."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -10,15 +11,22 @@ _BETS = {1.0: 0.4, 0.9: 0.1, 0.7: 0.1, 0.5: 0.1, 0.3: 0.1, 0.15: 0.1, 0.05: 0.1}
 ALL_IN_WEIGHT = _BETS[1.0]
 
 
+def chance_of_at_least(least: int, count: int, rate: float) -> float:
+    """So many events in `count` independent tries, each of which has one at this rate."""
+    events = torch.arange(least, count + 1, dtype=torch.float64)
+    ways = math.lgamma(count + 1) - (events + 1).lgamma() - (count - events + 1).lgamma()
+    return float(
+        (ways + events * math.log(rate) + (count - events) * math.log1p(-rate)).exp().sum()
+    )
+
+
 def lower_bound(successes: float, count: int, risk: float) -> float:
     """Clopper and Pearson's bound, for scores of 0 or 1. It is too high with at most this risk."""
-    failures = torch.arange(math.ceil(count - successes - 1e-9) + 1, dtype=torch.float64)
-    ways = math.lgamma(count + 1) - (failures + 1).lgamma() - (count - failures + 1).lgamma()
+    least = math.floor(successes + 1e-9)
     low, high = 0.0, 1.0
     for _ in range(40):
         rate = (low + high) / 2
-        chance = (ways + failures * math.log1p(-rate) + (count - failures) * math.log(rate)).exp()
-        low, high = (rate, high) if chance.sum() < risk else (low, rate)
+        low, high = (rate, high) if chance_of_at_least(least, count, rate) < risk else (low, rate)
     return low
 
 
@@ -43,6 +51,7 @@ def images_needed(agreement: float, risk: float) -> int:
     return math.ceil(math.log(risk) / math.log(agreement))
 
 
+@lru_cache(256)
 def allowed_loss(agreement: float, count: int, risk: float) -> float:
     """The true share of disagreement at which about three in four such tests pass."""
     low, high = 0, count  # the most failures that still pass

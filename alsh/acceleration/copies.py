@@ -15,7 +15,7 @@ _ROWS_AT_ONCE = 1024
 
 def copy_groups(images: list[Tensor]) -> list[int]:
     """A number for each (C, H, W) image, which is the same within a group."""
-    small = torch.stack([F.adaptive_avg_pool2d(image, _SIDE) for image in images])
+    small = torch.stack([F.adaptive_avg_pool2d(image.float(), _SIDE) for image in images])
     small = small - small.mean((2, 3), keepdim=True)
     plain, mirrored = (F.normalize(x.flatten(1), eps=1e-5) for x in (small, small.flip(3)))
     views = [(plain, plain, _SAME), (mirrored, plain, _SAME)]

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from alsh.inference.dynamic.stage import Stage
 from alsh.inference.optimized import Optimized
 from alsh.inference.recording import LayerSummary
-from alsh.inference.static.ops import Conv, PatchConv, Shape
 from alsh.inference.static.region import Region
 from alsh.inference.summary import summary
 from alsh.nn.selectors.patch import PatchTables
+from alsh.runtime.ops import Conv, PatchConv, Shape
 
 _LAYER_ROUNDS, _MODEL_ROUNDS, _MODEL_SECONDS = 4, 15, 0.5
 _BUCKETS = 8
@@ -94,6 +95,28 @@ def _least(region: Region, inputs: tuple[Tensor, ...]) -> dict[str, float]:
     for seconds in rounds:
         region.run(inputs, seconds)
     return {key: min(seconds[key] for seconds in rounds) for key in rounds[0]}
+
+
+def pytorch_share(fast: Optimized, images: list[Tensor]) -> float:
+    """Of the model's time: what it spends outside our kernels, in its quickest call."""
+    marks: list[float] = []  # as each call of a kernel starts and ends
+
+    def mark(*_: Any) -> None:
+        marks.append(time.perf_counter())
+
+    def call(x: Tensor) -> tuple[float, float]:
+        marks.clear()
+        start = time.perf_counter()
+        fast(x)
+        total = time.perf_counter() - start
+        return total, 1 - (sum(marks[1::2]) - sum(marks[::2])) / total
+
+    with ExitStack() as hooks:
+        for module in fast.modules():
+            if isinstance(module, (Region, Stage)):
+                hooks.enter_context(module.register_forward_pre_hook(mark))
+                hooks.enter_context(module.register_forward_hook(mark))
+        return min(call(images[i % len(images)].clone()) for i in range(_LAYER_ROUNDS))[1]
 
 
 def race(models: Mapping[str, Callable[[Tensor], Any]], images: list[Tensor]) -> dict[str, float]:

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from alsh.acceleration.splitting import pixels_of
 from alsh.inference.integers import NativeLayer
 from alsh.inference.optimized import Optimized
 from alsh.inference.static.region import Region
@@ -25,7 +26,7 @@ class InputStatistics:
         """Without patches, it keeps only the ranges."""
         self.layer, self.patches_per_image = layer, patches_per_image
         self.low = self.high = torch.zeros(layer.op.channels, dtype=torch.float32)  # by channel
-        self.is_reached = False
+        self.values = 0  # seen of each channel
         self.count, depth = 0, math.prod(layer.op.weight.shape[1:])
         self._total = torch.zeros(depth, dtype=torch.float32)
         self._blocks = torch.arange(depth).chunk(math.ceil(depth / _BLOCK))
@@ -33,22 +34,27 @@ class InputStatistics:
         self._sample: PatchSample | None = None
         self.is_sound = True  # whether it is finite, and the module has the operation's weights
 
-    def add(self, x: Tensor) -> None:
-        """Takes one batch of the layer's input."""
+    def add(self, x: Tensor, images: int | None = None) -> None:
+        """Takes the layer's input for so many images. A transformer's has a row for each token."""
         others = (0, 2, 3) if x.dim() == 4 else (0,)
         self.low, self.high = self.low.minimum(x.amin(others)), self.high.maximum(x.amax(others))
         self.is_sound &= self.is_reached or _has_own_weights(self.layer, x[:1])
         self.is_sound &= bool((self.high - self.low).isfinite().all())
-        self.is_reached = True
+        self.values += x[:, 0].numel()
         if not self.patches_per_image:
             return
-        patches = self._patches(x)
+        patches = self._patches(x, self.patches_per_image * (images or len(x)))
         self.count += len(patches)
         self._total += patches.sum(0)
         for i, part in enumerate(patches.split(len(self._blocks[0]), 1)):
             self._grams[i] = (
                 self._grams[i].addmm_(part.T, part) if i in self._grams else part.T @ part
             )
+
+    @property
+    def is_reached(self) -> bool:
+        """Whether any image has come to the layer."""
+        return self.values > 0
 
     @property
     def mean(self) -> Tensor:
@@ -62,11 +68,11 @@ class InputStatistics:
             for i, places in enumerate(self._blocks)
         ]
 
-    def _patches(self, x: Tensor) -> Tensor:
+    def _patches(self, x: Tensor, count: int) -> Tensor:
         if not isinstance(conv := self.layer.module, nn.Conv2d):
-            return x
+            return x if len(x) <= count else x[torch.linspace(0, len(x) - 1, count).long()]
         if self._sample is None or not self._sample.fits(conv, x):
-            self._sample = PatchSample(conv, x, self.patches_per_image * len(x))
+            self._sample = PatchSample(conv, x, count)
         return self._sample.take(x).unflatten(1, (-1, x.shape[1])).mT.flatten(1)
 
 
@@ -82,16 +88,20 @@ def observe(
         n: InputStatistics(layer, per_image * (n in with_patches)) for n, layer in layers.items()
     }
 
-    def run(region: Region, *inputs: Tensor) -> tuple[Tensor, ...]:
-        values = region.convolution_inputs(inputs)
+    def run(region: Region, opened: Region, *inputs: Tensor) -> tuple[Tensor, ...]:
+        given = (*inputs, *opened(*inputs))
+        values = dict(zip((*opened.inputs, *opened.outputs), given, strict=True))
         for own in seen.values():
             if own.layer.region is region:
-                own.add(values[own.layer.op.inputs[0]])
+                own.add(values[own.layer.op.inputs[0]], len(x))
         return tuple(values[name] for name in region.outputs)
 
     with ExitStack() as restoring:
         for region in {layer.region for layer in layers.values()}:
-            vars(region)["forward"] = partial(run, region)
+            read = {layer.op.inputs[0] for layer in layers.values() if layer.region is region}
+            outputs = sorted(read - {*region.inputs} | {*region.outputs})
+            opened = Region(region.ops, region.inputs, outputs, region.packed)
+            vars(region)["forward"] = partial(run, region, opened)
             restoring.callback(vars(region).pop, "forward")
         for x in few_at_a_time(batches):
             fast(x.clone())
@@ -100,7 +110,7 @@ def observe(
 
 def few_at_a_time(batches: list[Tensor]) -> list[Tensor]:
     """Batches so small that every layer's values can be in memory at once."""
-    return [x for batch in batches for x in batch.split(max(1, _PIXELS // batch[0, 0].numel()))]
+    return [x for batch in batches for x in batch.split(max(1, _PIXELS // pixels_of(batch[0])))]
 
 
 def _has_own_weights(layer: NativeLayer, x: Tensor) -> bool:

@@ -18,15 +18,18 @@ from alsh.acceleration.rounding import blank_rounding, rounded
 from alsh.inference.integers import NativeLayer, native_layers
 from alsh.inference.optimized import Optimized
 from alsh.inference.static.contest import by_estimate, priced, seconds_by_operation
-from alsh.inference.static.integer_forms import PORTABLE, integer_form
 from alsh.inference.static.kernels import Kernel, pack_rounded, precision_of
+from alsh.inference.static.kernels.int8 import DEPTHWISE
 from alsh.inference.static.region import Region
 from alsh.inference.static.roundings import Rounding
 from alsh.inference.stopwatch import least_seconds
+from alsh.runtime.integer_forms import PORTABLE, integer_form
 
 _MOST_OF_A_TYPE = 2  # kernels that are timed for a layer
 _WORTHWHILE = 0.97  # of the layer's time in the next wider type
 _TIMINGS = 3
+# Seconds for each byte of weights. The quickest run finds them in the last cache, and a usual one less often.
+_FETCHING = 2.5e-11
 
 
 class Narrowed(NamedTuple):
@@ -35,17 +38,25 @@ class Narrowed(NamedTuple):
     rounding: Rounding
     time_share: float
     divergence: float
+    size: int = 0  # of its packed weights, in bytes
 
 
 def integer_times(fast: Optimized, source: nn.Module, x: Tensor) -> dict[tuple[str, Kernel], float]:
     """The integer kernels that save time, each with its time as a share of the exact layer's."""
+    return worthwhile(integer_shares(fast, source, x))
+
+
+def integer_shares(
+    fast: Optimized, source: nn.Module, x: Tensor
+) -> dict[tuple[str, Kernel], float]:
+    """The same for all that are timed, faster or not."""
     layers, shares = native_layers(fast, source), dict[tuple[str, Kernel], float]()
     if not layers or integer_form() == PORTABLE:  # which is slower than floats
         return shares
 
     def measure(region: Any, inputs: tuple[Tensor, ...]) -> None:
         own = {name: layer for name, layer in layers.items() if layer.region is region}
-        shares.update(_faster(_shares_in_region(region, own, inputs)))
+        shares.update(_shares_in_region(region, own, inputs))
 
     visit_regions(fast, x, {layer.region for layer in layers.values()}, measure)
     return shares
@@ -72,13 +83,19 @@ def _shares_in_region(
 
     def cost(own: Region, name: str) -> float:
         key = layers[name].op.output
-        return priced(min(timing[own][key] for timing in timings), own.packed[key])
+        seconds, packed = min(timing[own][key] for timing in timings), own.packed[key]
+        return priced(seconds, packed) + _FETCHING * packed.weights.nbytes
 
     return {(name, k): cost(rival, name) / cost(region, name) for name, k, rival in tried}
 
 
-def _faster(shares: Mapping[tuple[str, Kernel], float]) -> dict[tuple[str, Kernel], float]:
-    """A layer's best int16 kernel, and each int8 kernel that is faster than all that round less."""
+def worthwhile(
+    shares: Mapping[tuple[str, Kernel], float], keeps_smallest: bool = False
+) -> dict[tuple[str, Kernel], float]:
+    """A layer's best int16 kernel, and each int8 kernel that is faster than all that round less.
+
+    With `keeps_smallest`, its int8 kernels stay even if they are slower.
+    """
     kept, best = {}, defaultdict[str, float](lambda: 1.0)
 
     def coarseness(key: tuple[str, Kernel]) -> tuple[int, float]:
@@ -87,7 +104,8 @@ def _faster(shares: Mapping[tuple[str, Kernel], float]) -> dict[tuple[str, Kerne
     for name, kernel in sorted(shares, key=coarseness):
         if shares[name, kernel] < _WORTHWHILE * best[name]:
             kept[name, kernel] = best[name] = shares[name, kernel]
-    return kept
+    in_bytes = [key for key in shares if keeps_smallest and precision_of(key[1]) == "int8"]
+    return kept | {key: shares[key] for key in in_bytes}
 
 
 def round_layers(
@@ -97,6 +115,7 @@ def round_layers(
     layers = native_layers(fast, source)
     layers = {name: layers[name] for name, _ in wanted if name in layers}
     in_bytes = {name for name, kernel in wanted if precision_of(kernel) == "int8"}
+    in_bytes -= {name for name, kernel in wanted if kernel == DEPTHWISE}  # which need no patches
     seen = observe(fast, layers, in_bytes, batches) if layers else {}
     return {(name, kernel): rounded(seen[name], kernel) for name, kernel in wanted if name in seen}
 
@@ -118,10 +137,14 @@ def divergences(
     for x in few_at_a_time(batches):
         for name, (given, out, slope) in _passed(source, list(trials), x, judge, generator):
             op = layers[name].op  # it lacks the channels that the user has pruned
+            count = len(out)
+            if op.linear:  # which may take a row for each token
+                given, out, slope = (t.flatten(0, -2) for t in (given, out, slope))
             given = given if op.columns is None else given[:, op.columns]
             out, slope = (t if op.rows is None else t[:, op.rows] for t in (out, slope))
             for kernel, trial in trials[name].items():
                 moves = trial(given)[0].sub_(out).mul_(slope).sum(tuple(range(1, out.dim())))
+                moves = moves.view(count, -1).sum(1)
                 squares[name, kernel] += float(moves.square().sum())
     return {key: total / (2 * images) for key, total in squares.items()}
 

@@ -28,9 +28,43 @@ def made_up(outline: Call) -> Call:
 
 
 def answer_of(model: Any, probe: Call) -> Tensor:
-    """Some of the values that the model gives for the probe."""
+    """Some of the values that the model gives for the probe. A NaN anywhere makes the first NaN."""
     values = torch.cat([x.flatten().float().cpu() for x in tensors_in(probe.clone().on(model))])
-    return values[:: max(1, len(values) // _ANSWER_VALUES)].nan_to_num(0, 0, 0).clone()
+    some = values[:: max(1, len(values) // _ANSWER_VALUES)].nan_to_num(torch.nan, 0, 0)
+    if values.isnan().any() and not some.isnan().any():
+        some[0] = torch.nan
+    return some
+
+
+def answered_probe(model: Any, outline: Call, device: torch.device) -> tuple[Call, Tensor]:
+    """A call that the model answers without NaN, and its answer. A batch of one is the smallest."""
+    single = outline.map(lambda x: x[:1] if x.dim() == 4 else x)
+    for own in (single, outline):
+        call = made_up(own)
+        # Some models take only values from 0 to 1.
+        for probe in (
+            call,
+            call.map(lambda x: x.sigmoid().half().to(x) if x.is_floating_point() else x),
+        ):
+            try:
+                answer = answer_of(model, probe.map(lambda x: x.to(device)))
+            except (RuntimeError, ValueError, IndexError, AssertionError):
+                if own is outline and probe is not call:
+                    raise
+                continue
+            if not answer.isnan().any():
+                return probe, answer
+    raise ValueError(
+        "the model gives NaN for a made-up input, so no load could check it; look for NaN in its "
+        "weights"
+    )
+
+
+def is_near(answer: Tensor, saved: Tensor, tolerance: float) -> bool:
+    """Within this share of the saved answer's norm. A NaN in either is near nothing."""
+    if answer.shape != saved.shape:
+        return False
+    return bool((answer.double() - saved).norm() <= tolerance * saved.double().norm())
 
 
 def to_plain(value: Any, tensors: dict[str, Tensor]) -> Any:

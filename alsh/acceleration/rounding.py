@@ -11,14 +11,16 @@ from torch import Tensor
 
 from alsh.acceleration.input_statistics import InputStatistics
 from alsh.inference.static.kernels import Kernel, precision_of
-from alsh.inference.static.kernels.int8 import LANE_BUDGET, lane_loads, lanes_of
-from alsh.inference.static.ops import Conv
+from alsh.inference.static.kernels.int8 import DEPTHWISE, LANE_BUDGET, lane_loads, lanes_of
 from alsh.inference.static.roundings import ByteScale, Int8Rounding, Int16Rounding, Rounding
+from alsh.runtime.ops import Conv
+from alsh.runtime.watching import HEADROOM
 
-# Trained networks depend on their rare large values, so clamping one costs more than coarser steps.
-_HEADROOM, _SLACK = 1.1, 1.03  # over the largest input seen, and over the largest sum of weights
+_SLACK = 1.03  # over the largest sum of weights
 # A channel's range follows its own values by this power. More would make the weights too uneven.
-_EVENNESS, _NARROWEST = 0.4, 1e-3
+_EVENNESS, _NARROWEST = 0.5, 1e-3
+# A classifier's input has one value an image, and a channel's peak may belong to a class not seen yet.
+_FEW_VALUES = 2000  # of a channel; with fewer, that power is halved
 _RIDGE = 0.01
 _STRIDE = 96  # weights that are rounded between two updates of all the others
 
@@ -28,6 +30,8 @@ def rounded(seen: InputStatistics, kernel: Kernel) -> Rounding:
     if precision_of(kernel) == "int16":
         return Int16Rounding(kernel, float(seen.low.min()), float(seen.high.max()))
     conv, scale = seen.layer.with_weights(), byte_scale(seen)
+    if kernel == DEPTHWISE:
+        return _rounded_depthwise(conv, scale)
     scales = torch.from_numpy(scale.scales).repeat_interleave(conv.weight[0, 0].numel())
     weight, lanes = conv.weight.flatten(1) / scales, lanes_of(kernel, conv)
     steps = (_SLACK * lane_loads(weight, lanes) / LANE_BUDGET).clamp(min=1e-30)
@@ -39,7 +43,16 @@ def rounded(seen: InputStatistics, kernel: Kernel) -> Rounding:
         shares = _shares(covariance[order][:, order], seen.count)
         whole[places[order]] = _round_in_turn(wanted[places[order]], shares, room, places[order])
     bias = conv.bias + steps * ((scales * seen.mean) @ (wanted - whole))
-    return Int8Rounding(kernel, scale, whole.T.reshape(conv.weight.shape), steps, bias)
+    return Int8Rounding(kernel, scale, whole.T.reshape(conv.weight.shape), steps, bias, True)
+
+
+def _rounded_depthwise(conv: Conv, scale: ByteScale) -> Int8Rounding:
+    """Neighbouring pixels are much alike, so each weight takes on the error of the one before it."""
+    weight = conv.weight.flatten(1) / torch.from_numpy(scale.scales)[:, None]
+    steps = (_SLACK * lane_loads(weight, lanes_of(DEPTHWISE, conv)) / LANE_BUDGET).clamp(min=1e-30)
+    running = (weight / steps[:, None]).cumsum(1).round()
+    whole = running.diff(prepend=torch.zeros_like(running[:, :1])).to(torch.int8)
+    return Int8Rounding(DEPTHWISE, scale, whole.view(conv.weight.shape), steps, conv.bias, True)
 
 
 def blank_rounding(conv: Conv, kernel: Kernel) -> Rounding:
@@ -48,17 +61,18 @@ def blank_rounding(conv: Conv, kernel: Kernel) -> Rounding:
         return Int16Rounding(kernel, -1, 1)
     scale, zeros = ByteScale(np.ones(conv.channels, np.float32), 0), torch.zeros_like(conv.bias)
     weight = torch.zeros(conv.weight.shape, dtype=torch.int8)
-    return Int8Rounding(kernel, scale, weight, zeros, zeros)
+    return Int8Rounding(kernel, scale, weight, zeros, zeros, True)
 
 
 def byte_scale(seen: InputStatistics) -> ByteScale:
     """It depends on the input alone, so layers that read one value share its bytes."""
-    lows, highs = _HEADROOM * seen.low.abs(), _HEADROOM * seen.high
+    lows, highs = HEADROOM * seen.low.abs(), HEADROOM * seen.high
     low, high = float(lows.max()), float(highs.max())
     if low + high < 1e-20:
         return ByteScale(np.ones(len(lows), np.float32), 0)
     shares = torch.maximum(lows / max(low, 1e-30), highs / max(high, 1e-30))
-    ranges = (low + high) * shares.clamp(min=_NARROWEST) ** _EVENNESS
+    power = _EVENNESS / 2 if seen.values < _FEW_VALUES else _EVENNESS
+    ranges = (low + high) * shares.clamp(min=_NARROWEST) ** power
     return ByteScale((255 / ranges).numpy(), round(255 * low / (low + high)))
 
 

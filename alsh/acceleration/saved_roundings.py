@@ -74,5 +74,5 @@ def _rounding(name: str, facts: dict[str, Any], tensors: Tensors) -> Rounding:
     if "zero" not in facts:
         return Int16Rounding(kernel, facts["low"], facts["high"])
     keys = ("scales", "weight", "steps", "bias")
-    scales, *parts = (tensors[f"rounding.{name}.{key}"] for key in keys)
-    return Int8Rounding(kernel, ByteScale(scales.numpy(), facts["zero"]), *parts)
+    scales, weight, steps, bias = (tensors[f"rounding.{name}.{key}"] for key in keys)
+    return Int8Rounding(kernel, ByteScale(scales.numpy(), facts["zero"]), weight, steps, bias)

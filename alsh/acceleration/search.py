@@ -1,8 +1,7 @@
-"""Builds and tries the plans: tuning images choose one, and held-out images must confirm it."""
+"""Measures what each layer could become, orders those changes into plans, and builds them."""
 
-import copy
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,31 +11,30 @@ from torch import Tensor, nn
 
 from alsh.acceleration.agreement import Judge
 from alsh.acceleration.allocation import Hashed, Options, Plan
-from alsh.acceleration.bounds import allowed_loss
-from alsh.acceleration.costs import hashed_times, layer_times
-from alsh.acceleration.precision import Narrowed, divergences, integer_times, round_layers
+from alsh.acceleration.clock import Clock
+from alsh.acceleration.precision import Narrowed, divergences, round_layers, worthwhile
+from alsh.acceleration.promise import LOOKS as LOOKS
+from alsh.acceleration.promise import RISK as RISK
+from alsh.acceleration.report import ClassAgreement
 from alsh.acceleration.sensitivity import Level, filter_counts, measure_levels
-from alsh.acceleration.splitting import Split, count
+from alsh.acceleration.splitting import Split, count, pixels_of
 from alsh.conversion.convert import replace_layers
 from alsh.conversion.repair import Fitting
 from alsh.graph.calls import Call
 from alsh.graph.copying import copy_model
 from alsh.graph.tracing import is_plain
-from alsh.inference.integers import native_layers, usable_roundings, use_roundings
-from alsh.inference.optimize import optimize
+from alsh.inference.integers import native_layers, usable_roundings
+from alsh.inference.optimize import Blueprint
 from alsh.inference.optimized import Optimized
+from alsh.inference.static.kernels import packed_weights
+from alsh.inference.static.region import Region
 from alsh.inference.static.roundings import Rounding
 from alsh.nn.selectors import Patch, Selector
 
-_STEPS_BACK = (1, 0.45, 0.15)  # shares of the tuned plan's divergence, for each look
-LOOKS = len(_STEPS_BACK)  # at the held-out images; each has an equal share of the risk
-RISK = 0.1 / LOOKS
-_TUNING_BUILDS = 3  # and a few more while none has passed
-_LEAST_SAVING = 0.03  # of the model's time, for a plan
+LEAST_SAVING = 0.03  # of the layers' time, for a plan
 _LEAST_HASHED_SAVING = 0.01
 _MOST_HASHED = 4
-_SENSITIVITY_PIXELS, _ROUNDING_PIXELS = 128 * 224 * 224, 64 * 224 * 224
-_LOSS_PER_ROOT = 0.35  # a first guess at the disagreement, over the root of the divergence
+_SLOPE_PIXELS = 64 * 224 * 224  # of the images that divergences are estimated on
 
 
 @dataclass
@@ -49,10 +47,11 @@ class Candidate:
     agreement: float = 0
     bound: float = 0
     roundings: dict[str, Rounding] = field(default_factory=dict)  # as they are in `fast`
+    classes: list[ClassAgreement] = field(default_factory=list)
 
 
 class Search:
-    """Looks for the fastest plan that keeps an agreement. One search serves several agreements."""
+    """The plans for one model on this machine. One search serves several promises."""
 
     def __init__(
         self,
@@ -63,22 +62,20 @@ class Search:
         hashing: bool,
         given: int | None = None,
         integers: bool = False,
+        max_bytes: float = math.inf,
+        clock: Clock | None = None,
     ) -> None:
         """`given` counts the user's images with their copies."""
         self.distinct = sum(map(count, split))
         self.given = given or self.distinct
-        self.dense, self.split, self.judge, self.say, self.hashing = (
-            dense,
-            split,
-            judge,
-            say,
-            hashing,
-        )
-        self.integers = integers
+        self.dense, self.split, self.judge, self.say = dense, split, judge, say
+        self.hashing, self.integers, self.max_bytes = hashing, integers, max_bytes
+        self.clock = clock or Clock()
         self.singles = [x for batch in split.fitting[:4] for x in batch.split(1)][:4]
         say("choosing exact kernels")
-        self.exact = optimize(dense, self.singles[0])
-        (self.times,) = layer_times(self.singles, self.exact)
+        self.blueprint = Blueprint(dense, self.singles[0])
+        self.exact = self.blueprint.build()
+        (self.times,) = self.clock.layers(self.singles, self.exact)
 
     @cached_property
     def wanted(self) -> Split:
@@ -101,13 +98,17 @@ class Search:
         return [name for name in self.times if name and self._can_change(name)]
 
     @cached_property
+    def rounding_plans(self) -> list[Plan]:
+        """Those that keep every filter."""
+        return self._worthwhile(Options(self.times, {}, {}, {}, self._integers(), self._sizes))
+
+    @cached_property
     def plans(self) -> list[Plan]:
-        narrowed = self.narrowed if self.integers else {}
-        if not self.levels and not narrowed:
-            return []
+        """With every kind of change."""
+        narrowed = self._integers()
         hashed = self._hashed(narrowed) if self.hashing and self.levels else {}
-        plans = Options(self.times, self.levels, hashed, self._feeds(), narrowed).plans()
-        return [plan for plan in plans if plan.seconds <= (1 - _LEAST_SAVING) * plans[0].seconds]
+        options = Options(self.times, self.levels, hashed, self._feeds(), narrowed, self._sizes)
+        return self._worthwhile(options)
 
     @cached_property
     def levels(self) -> dict[str, list[Level]]:
@@ -116,100 +117,84 @@ class Search:
             return {}
         self.say(f"measuring how much the output depends on {len(names)} layers")
         self.fitting.observe(names, weighed=())
-        return measure_levels(self.fitting, names, self._some(_SENSITIVITY_PIXELS), self.judge)
+        return measure_levels(self.fitting, names, self._some(_SLOPE_PIXELS), self.judge)
 
     @cached_property
     def narrowed(self) -> dict[str, list[Narrowed]]:
         """For each layer, the integer kernels that would save time."""
         self.say("timing integer kernels")
-        if not (shares := integer_times(self.exact, self.dense, self.singles[0])):
+        shares = self.clock.integers(self.exact, self.dense, self.singles[0])
+        if not (shares := worthwhile(shares, keeps_smallest=not self.fits(self.exact))):
             return {}
         self.say(f"rounding {len({name for name, _ in shares})} layers")
         roundings = round_layers(self.exact, self.dense, list(shares), self.split.fitting)
-        layers, batches = native_layers(self.exact, self.dense), self._some(_ROUNDING_PIXELS)
+        layers, batches = native_layers(self.exact, self.dense), self._some(_SLOPE_PIXELS)
         found = defaultdict(list)
         for key, added in divergences(self.dense, layers, roundings, batches, self.judge).items():
-            if math.isfinite(added) and key[0] in self.times:
-                found[key[0]].append(Narrowed(roundings[key], shares[key], added))
+            name, kernel = key
+            if math.isfinite(added) and name in self.times:
+                size = 4 * packed_weights(kernel, layers[name].op)
+                found[name].append(Narrowed(roundings[key], shares[key], added, size))
         return dict(found)
 
+    def fits(self, fast: Optimized) -> bool:
+        """Whether its packed weights are within `max_bytes`."""
+        return packed_bytes(fast).total() <= self.max_bytes
+
     def build(self, selectors: dict[str, Selector]) -> tuple[nn.Module, Optimized]:
-        model = copy_model(self.dense)
-        replace_layers(model, selectors, 0)
-        self.fitting.apply(model, list(selectors), repair=True)
-        return model, optimize(model, self.singles[0])
+        """The repaired model with these selectors, and its optimized form in floats."""
+        model, blueprint = self._repaired(selectors)
+        return model, blueprint.build()
 
     def built(self, plan: Plan) -> Candidate:
         """With integer kernels too. Layers that the pruning changes are rounded again."""
         share = plan.seconds / sum(row.seconds for row in self.times.values())
-        self.say(f"repairing a model that should take {share:.0%} of the exact one's time")
-        if not (selectors := plan.selectors):
-            model, fast, own = self.dense, copy.deepcopy(self.exact), dict(plan.roundings)
-        else:
-            model, fast = self.build(selectors)
-            usable = usable_roundings(fast, model, plan.roundings)
-            changed = {*selectors, *self.fitting.readers(selectors)}
-            again = [(name, own.kernel) for name, own in usable.items() if name in changed]
-            own = {name: rounding for name, rounding in usable.items() if name not in changed}
-            for (name, _), rounding in round_layers(fast, model, again, self.split.fitting).items():
-                own[name] = rounding
-        use_roundings(fast, model, own)
-        return Candidate(plan, model, fast, roundings=own)
+        verb = "repairing" if plan.selectors else "building"
+        self.say(f"{verb} a model whose layers should take {share:.0%} of the exact ones' time")
+        if not plan.selectors:
+            fast = self.blueprint.build(plan.roundings)
+            return Candidate(plan, self.dense, fast, roundings=dict(plan.roundings))
+        model, blueprint = self._repaired(plan.selectors)
+        in_floats, changed = blueprint.build(), self._changed_by(plan.selectors)
+        usable = usable_roundings(in_floats, model, plan.roundings)
+        again = [(name, own.kernel) for name, own in usable.items() if name in changed]
+        own = {name: rounding for name, rounding in usable.items() if name not in changed}
+        for (name, _), rounding in round_layers(
+            in_floats, model, again, self.split.fitting
+        ).items():
+            own[name] = rounding
+        return Candidate(plan, model, blueprint.build(own), roundings=own)
 
-    def confirmed(self, agreement: float) -> Candidate | None:
-        """The fastest candidate found whose agreement the held-out images show to be enough.
+    def _repaired(self, selectors: dict[str, Selector]) -> tuple[nn.Module, Blueprint]:
+        """The layers that stay as they are keep their kernels, and are not timed again."""
+        model, changed = copy_model(self.dense), self._changed_by(selectors)
+        replace_layers(model, selectors, 0)
+        self.fitting.apply(model, list(selectors), repair=True)
+        same = native_layers(self.exact, self.dense).keys() - changed
+        hashes = any(selector.by_patch for selector in selectors.values())  # may split a program
+        pins = {} if hashes else {name: self.exact.kernels[name] for name in same}
+        return model, Blueprint(model, self.singles[0], kernels=pins)
 
-        Every plan that may be tested is fixed first. One that the held-out images had suggested
-        would fit their luck, and the shares of the risk would not cover it.
-        """
-        images = count(self.split.held_out)
-        loss = allowed_loss(agreement, images, RISK * self.judge.risk_factor)
-        if not self.plans or (tuned := self._tuned(loss)) is None:
-            return None
-        milder = (self._within(share * tuned.plan.divergence) for share in _STEPS_BACK[1:])
-        for plan in {id(plan): plan for plan in (tuned.plan, *milder) if plan}.values():
-            candidate = tuned if plan is tuned.plan else self.built(plan)
-            outputs = run(candidate.fast, self.split.held_out)
-            scores = self.judge.scores(outputs, self.wanted.held_out)
-            candidate.agreement = float(scores.mean())
-            candidate.bound = self.judge.bound(scores, RISK)
-            self.say(f"agreement {candidate.agreement:.1%} on {images} held-out images")
-            if candidate.bound >= agreement:
-                return candidate
-        return None
+    def _changed_by(self, selectors: Mapping[str, Selector]) -> set[str]:
+        return {*selectors, *self.fitting.readers(selectors)}
 
-    def _tuned(self, loss: float) -> Candidate | None:
-        """The boldest plan tried whose expected disagreement is within `loss`."""
-        best: Candidate | None = None
-        untried, divergence = self.plans, (loss / _LOSS_PER_ROOT) ** 2
-        for builds in range(1, 2 * _TUNING_BUILDS):
-            within = sum(plan.divergence <= divergence for plan in untried)
-            # A guess beyond what has failed or passed already is no guide.
-            place = within - 1 if builds == 1 or 0 < within < len(untried) else len(untried) // 2
-            if best is not None and not within:
-                break
-            place = max(0, place)
-            candidate, wanted = self.built(untried[place]), self.wanted
-            outputs = run(candidate.fast, self.split.tuning)
-            found = self.judge.expected_loss(outputs, wanted.tuning, wanted.fitting)
-            self.say(f"expecting an agreement of {1 - found:.1%}")
-            divergence = candidate.plan.divergence * _scaling(0.97 * loss, found, 30)
-            if found <= 1.1 * loss:
-                best, untried = candidate, untried[place + 1 :]
-            else:
-                untried = untried[:place]
-            is_enough = 0.85 * loss <= found <= 1.1 * loss or builds >= _TUNING_BUILDS
-            if not untried or (best is not None and is_enough):
-                break
-        return best
+    def _integers(self) -> dict[str, list[Narrowed]]:
+        return self.narrowed if self.integers else {}
+
+    @cached_property
+    def _sizes(self) -> Counter[str]:
+        return packed_bytes(self.exact)
+
+    def _worthwhile(self, options: Options) -> list[Plan]:
+        if not self.fits(self.exact):
+            return options.plans_within(self.max_bytes)
+        first, *others = options.plans()
+        return [plan for plan in others if plan.seconds <= (1 - LEAST_SAVING) * first.seconds]
 
     def _some(self, pixels: int) -> list[Tensor]:
         """Batches to estimate divergences on. The layers were not fitted to the first ones."""
         batches = [*self.split.tuning, *self.split.fitting]
-        return batches[: max(1, pixels // batches[0][:, 0].numel())]
-
-    def _within(self, divergence: float) -> Plan | None:
-        return next((plan for plan in reversed(self.plans) if plan.divergence <= divergence), None)
+        return batches[: max(1, pixels // (len(batches[0]) * pixels_of(batches[0][0])))]
 
     def _can_change(self, name: str) -> bool:
         is_source = name in self.fitting.wiring.sources and self.fitting.can_rebuild(name)
@@ -233,7 +218,7 @@ class Search:
             n: min((w.time_share for w in narrowed.get(n, [])), default=1) for n in self.levels
         }
         names = [name for name in self.levels if rival[name] * self.times[name].seconds > 3 * least]
-        shares = hashed_times(self.exact, self.singles[0], names)
+        shares = self.clock.hashed(self.exact, self.singles[0], names)
         savings = {
             (n, h): (rival[n] - own) * self.times[n].seconds for (n, h), own in shares.items()
         }
@@ -254,6 +239,10 @@ def run(model: nn.Module, batches: list[Tensor]) -> list[Any]:
     return [model(x.clone()) for x in batches]
 
 
-def _scaling(wanted: float, found: float, most: float) -> float:
-    """Of the divergence, whose root the disagreement follows."""
-    return min(most, (wanted / max(found, 1e-9)) ** 2)
+def packed_bytes(fast: Optimized) -> Counter[str]:
+    """Of each layer's weights in the model's programs."""
+    sizes: Counter[str] = Counter()
+    for region in (module for module in fast.modules() if isinstance(module, Region)):
+        for conv in region.convolutions:
+            sizes[conv.name] += region.packed[conv.output].weights.nbytes
+    return sizes

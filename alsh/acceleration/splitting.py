@@ -15,7 +15,7 @@ from alsh.graph.loaders import Batches, read_batches
 
 Groups = Iterable[Hashable]  # for each image, the clip, patient or the like that it comes from
 
-_BATCH = 16
+_BATCH, _MOST_COLOURS = 16, 4
 _FITTING_SHARE, _TUNING_SHARE = 0.3, 0.15
 # More would cost time and add little. The rest is held out, where each image tightens the bound.
 _MOST_FITTING_PIXELS, _MOST_FITTING, _MOST_TUNING = 160 * 224 * 224, 2048, 192
@@ -35,7 +35,7 @@ def split_images(model: nn.Module, batches: Batches, seed: int) -> Split:
 
 
 def read_images(model: nn.Module, batches: Batches) -> list[Tensor]:
-    """Each image by itself, in float32 on the CPU."""
+    """Each image by itself, on the CPU: in float32, or as the uint8 frame that the model takes."""
     images: list[Tensor] = []
     for call in read_batches(batches, signature_of(model.forward), "batches", model):
         x, *others = call.tensors()
@@ -43,7 +43,8 @@ def read_images(model: nn.Module, batches: Batches) -> list[Tensor]:
             raise ValueError("accelerate takes a model whose only input is one batch of images")
         if not x.isfinite().all():
             raise ValueError("batches holds NaN or infinite values")
-        images += [one.to("cpu", torch.float32, copy=True) for one in x]
+        dtype = torch.float32 if x.is_floating_point() else x.dtype
+        images += [one.to("cpu", dtype, copy=True) for one in x]
     if not images:
         raise ValueError("batches is empty; give some images. An iterator can be read only once.")
     return images
@@ -51,7 +52,9 @@ def read_images(model: nn.Module, batches: Batches) -> list[Tensor]:
 
 def split_distinct(images: list[Tensor], seed: int, groups: Groups | None = None) -> Split:
     """Empties `images`. Loaders are often sorted by class, so no part is a stretch of one."""
-    ids = copy_groups(images) if groups is None else _checked(groups, len(images))
+    ids = (
+        copy_groups(list(map(_planes, images))) if groups is None else _checked(groups, len(images))
+    )
     members = defaultdict(list)
     for group, image in zip(ids, images, strict=True):
         members[group].append(image)
@@ -60,7 +63,7 @@ def split_distinct(images: list[Tensor], seed: int, groups: Groups | None = None
     images = [pick.choice(members.pop(group)) for group in list(members)]
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(seed)).tolist()
     images = [images[i] for i in order]
-    most = min(_MOST_FITTING, max(_BATCH, _MOST_FITTING_PIXELS // images[0][0].numel()))
+    most = min(_MOST_FITTING, max(_BATCH, _MOST_FITTING_PIXELS // pixels_of(images[0])))
     fitting = max(1, min(most, round(_FITTING_SHARE * len(images))))
     tuning = min(_MOST_TUNING, round(_TUNING_SHARE * len(images)))
     return Split(_take(images, fitting), _take(images, tuning), _take(images, len(images)))
@@ -78,12 +81,27 @@ def count(batches: list[Tensor]) -> int:
     return sum(map(len, batches))
 
 
+def pixels_of(image: Tensor) -> int:
+    """Its height times its width."""
+    return _planes(image)[0].numel()
+
+
+def _is_frame(image: Tensor) -> bool:
+    """Whether its channels come last, as a camera's do."""
+    return image.shape[2] <= _MOST_COLOURS < image.shape[0]
+
+
+def _planes(image: Tensor) -> Tensor:
+    return image.permute(2, 0, 1) if _is_frame(image) else image
+
+
 def _take(images: list[Tensor], number: int) -> list[Tensor]:
     """Removes them from the list as it goes, so that they are in memory once."""
     taken = sorted((images.pop() for _ in range(min(number, len(images)))), key=Tensor.size)
     batches = []
     while taken:
         alike = list(next(groupby(taken[:_BATCH], Tensor.size))[1])
-        batches.append(torch.stack(alike).contiguous(memory_format=torch.channels_last))
+        layout = torch.contiguous_format if _is_frame(alike[0]) else torch.channels_last
+        batches.append(torch.stack(alike).contiguous(memory_format=layout))
         del taken[: len(alike)]
     return batches

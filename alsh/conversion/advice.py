@@ -7,7 +7,7 @@ import torch
 from torch import fx, nn
 from torch.nn import functional as F
 
-from alsh._checks import some_of
+from alsh._base.checks import some_of
 from alsh.graph.comparing import same_graph, ways_to_call
 from alsh.graph.norms import is_norm
 from alsh.graph.state import evaluating

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import allow_mutation_on_saved_tensors
 
-from alsh._ambient import CPU, device_of, preparing, undisturbed
+from alsh._base.ambient import CPU, device_of, preparing, undisturbed
 from alsh.conversion.repair import Fitting
 from alsh.graph.calls import Call, signature_of
 from alsh.graph.checking import tensors_in

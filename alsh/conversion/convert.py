@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from alsh._ambient import device_of, preparing
-from alsh._checks import check_int, check_real, some_of
+from alsh._base.ambient import device_of, preparing
+from alsh._base.checks import check_int, check_real, some_of
 from alsh.conversion.advice import advice, graph_if_any
 from alsh.conversion.calibration import fit_selectors, fit_to_batches, input_batches
 from alsh.conversion.repair import Fitting

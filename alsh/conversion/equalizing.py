@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import device_of, preparing
-from alsh._checks import some_of
+from alsh._base.ambient import device_of, preparing
+from alsh._base.checks import some_of
 from alsh.graph.calls import Call
 from alsh.graph.checking import Check, passing_subset
 from alsh.graph.copying import copy_model

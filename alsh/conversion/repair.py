@@ -8,8 +8,8 @@ from collections.abc import Collection
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import device_of
-from alsh._checks import some_of
+from alsh._base.ambient import device_of
+from alsh._base.checks import some_of
 from alsh.conversion.observing import Observations
 from alsh.conversion.regression import eliminate, refit
 from alsh.graph.calls import Call

@@ -24,20 +24,21 @@ class Study:
         str, ...
     ]  # the module's OUTPUTS: a paper's numbered tables and figures, or aliases
     defines: frozenset[str] = frozenset()  # its functions' names
+    part_of: str = ""  # the module's PART_OF: the study that runs it too
 
     @classmethod
     def read(cls, path: Path) -> "Study":
         module, folder = (ast.parse(p.read_bytes()) for p in (path, path.with_name("__init__.py")))
         paper, summary = ((ast.get_docstring(t) or "").partition("\n")[0] for t in (folder, module))
-        outputs = [
-            ast.literal_eval(node.value)
+        constants = {
+            name: ast.literal_eval(node.value)
             for node in module.body
-            if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "OUTPUTS"
-        ]
+            if isinstance(node, ast.Assign)
+            and (name := ast.unparse(node.targets[0])) in ("OUTPUTS", "PART_OF")
+        }
+        outputs, whole = tuple(constants.get("OUTPUTS", ())), constants.get("PART_OF", "")
         defines = frozenset(node.name for node in module.body if isinstance(node, ast.FunctionDef))
-        return cls(
-            path.stem, path.parent.name, paper.rstrip("."), summary, tuple(*outputs), defines
-        )
+        return cls(path.stem, path.parent.name, paper.rstrip("."), summary, outputs, defines, whole)
 
     @property
     def name(self) -> str:
@@ -50,7 +51,8 @@ class Study:
 def _place(study: Study) -> tuple[object, ...]:
     """The thesis first, its tables before its figures; then our own work; then the other papers."""
     numbers = [name.removeprefix("table-") for name in study.outputs if "." in name]
-    return study.folder != "thesis", study.folder != "own", study.folder, numbers, study.key
+    within = study.part_of or study.key, bool(study.part_of)
+    return study.folder != "thesis", study.folder != "own", study.folder, numbers, *within
 
 
 _MODULES = sorted(
@@ -68,8 +70,8 @@ CHOICES = ("5.1", "5.2", "5.3", "5.4", "5.5", "figure-5.1 to figure-5.8", *OTHER
 def studies_for(names: list[str]) -> list[str]:
     known = {"thesis": list(THESIS), "all": list(STUDIES)}
     for study in CATALOG.values():
-        for name in (study.name, *study.outputs):
-            known[name] = known[name.removeprefix("table-")] = [study.name]
+        for name in filter(None, (study.name, study.part_of, *study.outputs)):
+            known[name] = known[name.removeprefix("table-")] = [*known.get(name, []), study.name]
     for name in names:
         if name not in known:
             hint = did_you_mean(name, known)
@@ -81,5 +83,9 @@ def listing() -> str:
     lines = []
     for paper in dict.fromkeys(study.paper for study in CATALOG.values()):
         lines += [paper]
-        lines += [f"  {s.name:<22}{s.summary}" for s in CATALOG.values() if s.paper == paper]
+        lines += [
+            f"  {'  with ' * bool(s.part_of) + s.name:<22}{s.summary}"
+            for s in CATALOG.values()
+            if s.paper == paper
+        ]
     return "\n".join([*lines, "", "To run one: alsh reproduce NAME"])

@@ -22,3 +22,7 @@ def current_commit() -> str | None:
         return git("rev-parse", "HEAD").strip() + "-dirty" * bool(changed)
     except (OSError, subprocess.CalledProcessError):
         return None
+
+
+def short_commit(commit: str | None) -> str:
+    return f"{commit[:7]}{commit[40:]}" if commit else "an unrecorded commit"

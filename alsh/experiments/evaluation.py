@@ -35,25 +35,31 @@ def evaluate(
     examples: Examples,
     batch_size: int = BATCH_SIZE,
     confusion: Tensor | None = None,
+    through: nn.Module | None = None,
 ) -> Scores:
-    """`confusion[true, predicted]` gains the count of each such pair."""
+    """`confusion[true, predicted]` gains the count of each such pair.
+
+    `through` is a quicker way to run the model's own layers.
+    """
     model.eval()
     device = next(chain(model.parameters(), model.buffers())).device
     names = {layer: name for name, layer in alsh_layers(model).items()}
     kept: dict[str, float] = defaultdict(float)
     buckets: dict[str, list[int]] = {}
 
-    def watch(layer: ALSHConv2d, args: tuple[Tensor], _: Tensor) -> None:
-        assert layer.active_mask is not None
-        kept[names[layer]] += float(layer.active_mask.float().mean(1).sum()) / len(examples)
-        if names[layer] not in buckets and (counts := bucket_counts(layer, args[0])) is not None:
-            buckets[names[layer]] = counts[0].tolist()
+    def watch(_: nn.Module, args: tuple[ALSHConv2d, Compact], active: Tensor) -> None:
+        layer, x = args
+        if (name := names.get(layer)) is None:
+            return
+        kept[name] += active.shape[1] / layer.out_channels * len(x.data) / len(examples)
+        if name not in buckets and (counts := bucket_counts(layer, x.expand())) is not None:
+            buckets[name] = counts[0].tolist()
 
-    hooks = [layer.register_forward_hook(watch) for layer in names]
+    hooks = [layer.selector.register_forward_hook(watch) for layer in names]
     correct = loss = 0.0
     try:
         for x, y in examples.batches(batch_size):
-            logits = model(x.to(device)).cpu()
+            logits = (model if through is None else through)(x.to(device)).cpu()
             correct += float((logits.argmax(1) == y).sum())
             if confusion is not None:
                 confusion.index_put_((y, logits.argmax(1)), torch.ones_like(y), accumulate=True)

@@ -40,6 +40,10 @@ table-5.1:
         mean: { dense (s): 25.27, thesis (s): 18.18 }
         deviation: { dense (s): 0.04, thesis (s): 0.61 }
 
+figure-5.4:
+  source: *thesis
+  speed-up (x): 2 # about; VGG-11 on one core, with last-active-set sharing
+
 table-5.2:
   source: *thesis
   title: Train-and-replace schedule

@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from alsh import __version__
-from alsh._files import replacing
+from alsh._base.files import replacing
+from alsh.experiments.commit import current_commit
 from alsh.experiments.errors import UserError
 
 FORMAT_VERSION = 1
+STUDY_VERSION = 2  # of a study's record; 2 is a record of cells that add up
 
 
 @contextmanager
@@ -35,8 +37,8 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
-def write_record(path: Path, record: dict[str, Any]) -> None:
-    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **record}) + "\n")
+def write_record(path: Path, record: dict[str, Any], version: int = FORMAT_VERSION) -> None:
+    write_text(path, json.dumps({"format_version": version, **record}) + "\n")
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -80,10 +82,15 @@ def fingerprint(content: Any) -> str:
 
 def remembered(folder: Path, key: Any, work: Callable[[], Any]) -> Any:
     """Work whose result depends only on `folder` and `key` is done once for each release."""
+    return remembered_record(folder, key, work)["value"]
+
+
+def remembered_record(folder: Path, key: Any, work: Callable[[], Any]) -> dict[str, Any]:
+    """The `value`, with the `commit` that worked it out."""
     path = folder / f"result-{fingerprint([__version__, key])}.json"
     if not path.exists():
-        write_record(path, {"key": key, "value": work()})
-    return read_record(path)["value"]
+        write_record(path, {"key": key, "commit": current_commit(), "value": work()})
+    return read_record(path)
 
 
 def file_digest(path: Path) -> str:
@@ -97,9 +104,10 @@ def file_digest(path: Path) -> str:
 def _versioned(content: Any, path: Path) -> dict[str, Any]:
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
         raise UserError(f"{path} was not written by alsh: it has no format version")
-    if content["format_version"] > FORMAT_VERSION:
+    newest = STUDY_VERSION if "study" in content else FORMAT_VERSION
+    if content["format_version"] > newest:
         raise UserError(
             f"{path} has format version {content['format_version']}, and this release reads "
-            f"up to {FORMAT_VERSION}. Upgrade alsh."
+            f"up to {newest}. Upgrade alsh."
         )
     return content

@@ -1,11 +1,15 @@
 """Reads files of weights in their common forms, and finds which layers they fit."""
 
+import re
+import textwrap
+from collections import OrderedDict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.error import URLError
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from alsh.experiments.errors import UserError
 from alsh.experiments.storage import load_weights_only
@@ -14,6 +18,7 @@ State = dict[str, Tensor]
 
 _WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "weights")
 _INSERTED = ("module", "_orig_mod")  # by DataParallel and torch.compile, at any depth
+_HEAD = re.compile(r"(fc|head|heads\.head|classifier(\.\d)?)\.weight")  # in torchvision
 
 
 def imagenet_weights(model_name: str, option: str = "model.weights=FILE") -> State:
@@ -27,6 +32,58 @@ def imagenet_weights(model_name: str, option: str = "model.weights=FILE") -> Sta
             f"cannot download {weights.url} ({error.reason}). Fetch it on another machine "
             f"and pass {option}"
         ) from error
+
+
+def torchvision_model(name: str, path: Path | None) -> tuple[nn.Module, Any, str, list[str] | None]:
+    """A classifier, its transform, Python that gives its architecture, and its classes if known.
+
+    The published files differ from a state dict in ways that only torchvision's builders know.
+    """
+    from torchvision.models import get_model, get_model_weights
+
+    known = sorted(get_model_weights(name), key=lambda weights: weights.name != "IMAGENET1K_V1")
+    if path is None and known[0].name != "IMAGENET1K_V1":
+        raise UserError(f"torchvision has no IMAGENET1K_V1 weights for {name}; pass --weights FILE")
+    state = imagenet_weights(name, "--weights FILE") if path is None else read_state(path)
+    if "encoder.pos_embedding" in state:  # a vision transformer, which is made for one image size
+        tokens, patch = state["encoder.pos_embedding"].shape[1] - 1, int(name.rpartition("_")[2])
+        known.sort(key=lambda weights: (weights.meta["min_size"][0] // patch) ** 2 != tokens)
+    names = known[0].meta["categories"]
+    count = (
+        len(state[max(heads)]) if (heads := list(filter(_HEAD.fullmatch, state))) else len(names)
+    )
+    options = {"num_classes": count} if count != len(names) else {}
+    if name in ("googlenet", "inception_v3"):  # as torchvision builds them for its own weights
+        options |= {"transform_input": True, "init_weights": False}
+    if name.startswith("vit_") and (side := known[0].meta["min_size"][0]) != 224:
+        options["image_size"] = side
+    try:
+        model = get_model(name, weights=_holding(known[0], state, count), **options)
+    except RuntimeError as error:
+        model = get_model(name, **options)  # a file may hold other tensors besides
+        if misfit(state, model.state_dict(), ""):
+            cause = textwrap.shorten(str(error).partition("\n")[2] or str(error), 300)
+            raise UserError(f"{path} does not fit {name}: {cause}") from error
+        model.load_state_dict(_versioned(state), strict=False)
+    arguments = "".join(f", {key}={value}" for key, value in options.items())
+    source = f"torchvision.models.get_model({name!r}{arguments})"
+    return model.eval(), known[0].transforms(), source, names if count == len(names) else None
+
+
+def _holding(published: Any, state: State, classes: int) -> Any:
+    """One of torchvision's sets of weights, which gives `state` in place of its download."""
+    weights: Any = object.__new__(type(published))
+    meta = published.meta | {"categories": range(classes)}
+    weights._name_, weights._value_ = published.name, replace(published.value, meta=meta)
+    weights.get_state_dict = lambda **_: _versioned(state)
+    return weights
+
+
+def _versioned(state: State) -> State:
+    """MNASNet refuses a state dict without a version. Its first one has a stem of 32 filters."""
+    versioned: Any = OrderedDict(state)
+    versioned._metadata = {"": {"version": 1 if len(state.get("layers.0.weight", ())) == 32 else 2}}
+    return versioned
 
 
 def read_state(path: Path) -> State:

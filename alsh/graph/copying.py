@@ -1,6 +1,7 @@
 """Copies users' models and layers, with their hooks, so that the originals stay untouched."""
 
 import copy
+from collections.abc import Mapping
 from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
@@ -25,13 +26,16 @@ class _DetachComputed(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def copy_model(model: Module) -> Module:
-    """A deep copy whose hooks and lambdas refer to the copy, where they referred to the model."""
+def copy_model(model: Module, given: Mapping[int, Any] | None = None) -> Module:
+    """A deep copy whose hooks and lambdas refer to the copy, where they referred to the model.
+
+    `given` has, by their ids, what takes the place of objects that are not to be copied.
+    """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     if any(nn.parameter.is_lazy(parameter) for parameter in model.parameters()):
         raise ValueError("the model has lazy layers without weights yet; run it once first")
-    copies: dict[int, Any] = {}
+    copies = dict(given or {})
     try:
         with torch.inference_mode(False), _DetachComputed():
             result = copy.deepcopy(model, copies)

@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 import torch
 from torch import fx, nn
 
-from alsh._ambient import device_of, preparing
-from alsh._checks import some_of
+from alsh._base.ambient import device_of, preparing
+from alsh._base.checks import some_of
 from alsh.graph.calls import Call
 from alsh.graph.checking import Check, passing_subset
 from alsh.graph.comparing import same_graph, ways_to_call
 from alsh.graph.copying import bake_weights, copy_model, has_computed_weights, twin
+from alsh.graph.known import SameConv2d
 from alsh.graph.norms import as_batchnorm, has_activation, is_norm
 from alsh.graph.tracing import (
     UntraceableError,
@@ -30,6 +31,7 @@ Model = TypeVar("Model", bound=nn.Module)
 Pair = tuple[str, str]  # the names of a convolution and of its norm
 
 _NOT_FIXED = "this {} is not known to be a fixed scale and shift"
+_NOT_PLAIN = "it follows a {} that is not a plain Conv2d"
 _MOST_CALLS = 16  # combinations of optional arguments, each of which may take another path
 
 
@@ -53,14 +55,19 @@ def fold_batchnorm(model: Model, example_input: Any = None) -> Model:
     return folded
 
 
-def fold_quietly(model: Model, example_input: Any = None) -> tuple[Model, dict[str, str]]:
-    """As `fold_batchnorm`, but returns why each remaining norm stays, in place of the warning."""
+def fold_quietly(
+    model: Model, example_input: Any = None, same_padded: bool = False
+) -> tuple[Model, dict[str, str]]:
+    """As `fold_batchnorm`, but returns why each remaining norm stays, in place of the warning.
+
+    `same_padded` folds into timm's Conv2dSame too. Users' state dicts still have those norms.
+    """
     folded = copy_model(model)
     with preparing(device_of(folded)):
         folded.eval()
         example = None if example_input is None else Call.from_example(model, example_input)
         check = None if example is None else Check(copy_model(folded), example)
-        return folded, _fold(folded, example, check)
+        return folded, _fold(folded, example, check, same_padded)
 
 
 def fold_graph(root: fx.GraphModule) -> None:
@@ -112,8 +119,8 @@ def _find_pairs(root: fx.GraphModule) -> tuple[dict[str, list[fx.Node]], dict[st
         conv, name = root.get_submodule(convs[0].target), _name(nodes[0])
         if is_altered(norm) or as_batchnorm(norm) is None:
             left[name] = _NOT_FIXED.format(type(norm).__name__)
-        elif not is_plain(conv, nn.Conv2d):
-            left[name] = f"it follows a {type(conv).__name__} that is not a plain Conv2d"
+        elif not (is_plain(conv, nn.Conv2d) or is_plain(conv, SameConv2d)):
+            left[name] = _NOT_PLAIN.format(type(conv).__name__)
         elif set(sources) != set(calls[convs[0].target]) or len(sources) != len(nodes):
             left[name] = "it or its convolution is also used without the other"
         elif any(len(source.users) > 1 for source in sources):
@@ -153,7 +160,9 @@ class _Folds:
         layer.__class__, layer.__dict__ = type(other), vars(other)
 
 
-def _fold(model: nn.Module, example: Call | None, check: Check | None) -> dict[str, str]:
+def _fold(
+    model: nn.Module, example: Call | None, check: Check | None, same_padded: bool
+) -> dict[str, str]:
     """Returns the norms that stay, with the reasons."""
     computed = _Folds(model)  # weights are baked to be looked at, and stay so only where folded
     for conv in list(model.modules()):
@@ -170,7 +179,10 @@ def _fold(model: nn.Module, example: Call | None, check: Check | None) -> dict[s
         left |= view.left
     for conv_name, norm_name in list(pairs):
         layers = {model.get_submodule(conv_name), model.get_submodule(norm_name)}
-        if any(view.uses_apart(layers) for view in views):
+        if not same_padded and is_plain(conv := model.get_submodule(conv_name), SameConv2d):
+            left[norm_name] = _NOT_PLAIN.format(type(conv).__name__)
+            del pairs[conv_name, norm_name]
+        elif any(view.uses_apart(layers) for view in views):
             left.setdefault(norm_name, "it or its convolution is also used without the other")
             del pairs[conv_name, norm_name]
     unique = list({model.get_submodule(pair[1]): pair for pair in pairs}.values())

@@ -9,6 +9,27 @@ ModuleClass = TypeVar("ModuleClass", bound=type[nn.Module])
 _declared: set[type] = set()
 
 
+class SameConv2d(nn.Conv2d):
+    """Stands for timm's Conv2dSame, which pads each input as TensorFlow's "SAME" does."""
+
+
+# By name, so that timm is not imported. Subclasses may do anything, and do not count.
+_STAND_INS: dict[str, type[nn.Module]] = {
+    "timm.layers.linear.Linear": nn.Linear,
+    "timm.layers.conv2d_same.Conv2dSame": SameConv2d,
+}
+
+
+def full_name(module: object) -> str:
+    """Of its class."""
+    return f"{type(module).__module__}.{type(module).__name__}"
+
+
+def kind_of(module: object) -> type:
+    """Its class, or the one that does the same, for a known layer of another package."""
+    return _STAND_INS.get(full_name(module), type(module))
+
+
 def own_layer(kind: ModuleClass) -> ModuleClass:
     """Declares a class that graphs call as a whole, and that keeps no state in evaluation.
 
@@ -29,5 +50,5 @@ def is_from_torch(module: nn.Module) -> bool:
 
 
 def is_known(module: nn.Module) -> bool:
-    """Whether its very class is PyTorch's or declared. A user's subclass may do anything."""
-    return type(module) in _declared or is_from_torch(module)
+    """Whether its very class is PyTorch's, declared or stood in for. A subclass may do anything."""
+    return type(module) in _declared or is_from_torch(module) or full_name(module) in _STAND_INS

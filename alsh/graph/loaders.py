@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import device_of
+from alsh._base.ambient import device_of
 from alsh.graph.calls import Call
 from alsh.graph.state import leaving_no_trace
 
@@ -29,20 +29,25 @@ def read_batches(
     if not isinstance(batches, Iterable):
         raise TypeError(f"{name} must be a tensor or hold batches, not {type(batches).__name__}")
     items: Iterable[Any] = [batches] if isinstance(batches, (Tensor, Mapping)) else batches
-    takes_dict = None
+    takes_dict, takes_frames = None, False
     for item in items:
         call = as_call(item, signature)
         if (inside := _images_in_dict(call)) is not None:
             takes_dict = _accepts(model, call) if takes_dict is None else takes_dict
             call = call if takes_dict else Call((inside,))
         images = images_of(call)
-        if not images or not all(x.is_floating_point() for x in images):
+        are_frames = all(x.dtype == torch.uint8 for x in images)
+        if images and are_frames and not takes_frames:
+            takes_frames = model is not None and _accepts(model, call)
+        if not images or not (
+            all(x.is_floating_point() for x in images) or (are_frames and takes_frames)
+        ):
             first = (call.tensors() or [item])[0]
             given = type(first).__name__
             given = f"{first.dtype} {tuple(first.shape)}" if isinstance(first, Tensor) else given
             raise ValueError(
-                f"{name} must give float batches of shape (N, C, H, W), alone or first in a "
-                f"pair, not {given}"
+                f"{name} must give float batches of shape (N, C, H, W), or uint8 frames if the "
+                f"model converts them, alone or first in a pair, not {given}"
             )
         yield call.clone()
 
@@ -72,7 +77,7 @@ def _accepts(model: nn.Module | None, call: Call) -> bool:
     """Whether the call gets as far as a convolution, which need not be able to run yet."""
 
     def stop(_: nn.Module, args: tuple[Any, ...]) -> None:
-        if args and isinstance(args[0], Tensor):
+        if args and isinstance(args[0], Tensor) and args[0].is_floating_point():
             raise Reached
 
     if model is None:

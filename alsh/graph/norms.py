@@ -5,16 +5,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from alsh.graph.known import full_name
+
 # By name, so that neither package is imported. Subclasses may do anything, and do not count.
 _FROZEN = {"torchvision.ops.misc.FrozenBatchNorm2d"}
 _WITH_ACTIVATION = {
     "timm.layers.norm_act.BatchNormAct2d",
     "timm.layers.norm_act.FrozenBatchNormAct2d",
 }
-
-
-def _full_name(module: nn.Module) -> str:
-    return f"{type(module).__module__}.{type(module).__name__}"
 
 
 def is_norm(module: nn.Module | None) -> bool:
@@ -26,12 +24,12 @@ def is_norm(module: nn.Module | None) -> bool:
 
 def has_activation(norm: nn.Module) -> bool:
     """Whether its `drop` and `act` modules follow the normalisation."""
-    return _full_name(norm) in _WITH_ACTIVATION
+    return full_name(norm) in _WITH_ACTIVATION
 
 
 def as_batchnorm(module: Any) -> nn.BatchNorm2d | None:
     """A plain layer with the same statistics, if `module` is known to apply fixed ones."""
-    frozen = _full_name(module) in _FROZEN or has_activation(module)
+    frozen = full_name(module) in _FROZEN or has_activation(module)
     if not frozen and type(module) not in (nn.BatchNorm2d, nn.SyncBatchNorm):
         return None
     by_batch = module.training and isinstance(module, nn.modules.batchnorm._BatchNorm)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from alsh._ambient import device_of
+from alsh._base.ambient import device_of
 from alsh.graph.calls import Call, signature_of
 from alsh.graph.loaders import Reached, as_call
 
-_GENERATED_TOKENS = 48
+_GENERATED_TOKENS, _PROBE_TOKENS, _PROBE_IDS = 48, 16, 100
 
 
 def calls_of(model: nn.Module, batches: Any) -> Iterator[Call]:
@@ -67,8 +67,8 @@ def inputs_of(
     """Rows of each layer's input, without padding, until each layer has `enough`."""
     found: dict[str, list[Tensor]] = {name: [] for name in names}
     for call in calls:
-        given = {*call.kwargs} & {"labels", "decoder_input_ids", "decoder_inputs_embeds"}
-        generates = _has_decoder(model) and not given and hasattr(model, "generate")
+        writes = _has_decoder(model) and not _has_decoder_text(call)
+        generates = writes and hasattr(model, "generate")
         for name, x in _seen(model, names, call, generates):
             mask = None if generates else _real_positions(model, call)
             is_masked = mask is not None and mask.shape == x.shape[:-1]
@@ -76,6 +76,39 @@ def inputs_of(
         if all(sum(map(len, rows)) >= enough for rows in found.values()):
             break
     return found
+
+
+def are_positions(model: nn.Module, call: Call, rows: Tensor) -> bool:
+    """Whether the call gave a layer several `rows` for each entry of its batch, as a text does."""
+    return _has_decoder(model) or len(rows) > call.tensors()[0].shape[:1].numel()
+
+
+def probe_for(model: nn.Module, call: Call) -> Call | None:
+    """A small call that the model takes, with none of the user's values. None if none is found."""
+    generator = torch.Generator().manual_seed(0)
+
+    def made_up(x: Tensor) -> Tensor:
+        if x.is_floating_point():  # as a file stores it
+            return torch.rand(x.shape, generator=generator, device="cpu").half().to(x.dtype)
+        if (largest := int(x.max()) if x.numel() else 0) <= 1:  # such as a mask
+            return torch.full(x.shape, max(largest, 0), dtype=x.dtype, device="cpu")
+        # Tokens that are all alike would hide how attention works.
+        ids = torch.randint(min(largest, _PROBE_IDS), x.shape, generator=generator, device="cpu")
+        return ids.to(x.dtype)
+
+    def first_entry(x: Tensor) -> Tensor:
+        is_text = x.dim() == 2 and not x.is_floating_point()
+        return x[:1, :_PROBE_TOKENS] if is_text else x[:1] if x.dim() else x
+
+    if _has_decoder(model) and not _has_decoder_text(call):
+        text = torch.arange(_PROBE_TOKENS).repeat(len(call.tensors()[0]), 1)
+        call = Call(call.args, call.kwargs | {"decoder_input_ids": text})
+    for outline in (call.map(first_entry), call):
+        probe = outline.map(made_up)
+        with suppress(Exception):  # the user's code may refuse such values in any way
+            probe.map(lambda x: x.to(device_of(model), copy=True)).on(model)
+            return probe
+    return None
 
 
 def _seen(
@@ -103,6 +136,10 @@ def _seen(
 
 def _has_decoder(model: nn.Module) -> bool:
     return bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
+
+
+def _has_decoder_text(call: Call) -> bool:
+    return bool({*call.kwargs} & {"labels", "decoder_input_ids", "decoder_inputs_embeds"})
 
 
 def _real_positions(model: nn.Module, call: Call) -> Tensor | None:

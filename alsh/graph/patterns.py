@@ -4,6 +4,7 @@ import torch
 from torch import fx, nn
 from torch.nn import functional as F
 
+from alsh.graph.known import kind_of
 from alsh.graph.tracing import called_module, is_altered, is_plain
 
 _RELUS = {nn.ReLU, F.relu, F.relu_, torch.relu, torch.relu_, "relu", "relu_"}
@@ -51,7 +52,7 @@ def operation(root: nn.Module, node: fx.Node) -> object:
     """A module's class, a function or a method's name; None if its effect is not known."""
     module = called_module(root, node)
     if module is not None:
-        return None if is_altered(module) or module.training else type(module)
+        return None if is_altered(module) or module.training else kind_of(module)
     return node.target if node.op in ("call_function", "call_method") else None
 
 
@@ -74,7 +75,10 @@ def is_relu(root: nn.Module, node: fx.Node) -> bool:
 
 def is_pass_through(root: nn.Module, node: fx.Node) -> bool:
     """Whether the node returns its input, as dropout does in evaluation."""
-    return operation(root, node) in _PASS_THROUGH
+    kind = operation(root, node)
+    if getattr(kind, "__module__", "") == "torchvision.ops.stochastic_depth":
+        return node.op == "call_function" and node.args[3:] == (False,)  # it is not training
+    return kind in _PASS_THROUGH
 
 
 def keeps_zero_channels(root: nn.Module, node: fx.Node, flattened: bool) -> bool:

@@ -11,7 +11,8 @@ from torch import Tensor, fx, nn
 
 from alsh.graph.calls import Call
 from alsh.graph.checking import first_line
-from alsh.graph.known import is_ours
+from alsh.graph.known import is_ours, kind_of
+from alsh.graph.known_forwards import known_forward
 from alsh.graph.local_tracer import LocalTracer
 from alsh.graph.norms import as_batchnorm, has_activation, is_norm
 from alsh.graph.randomness import Draws
@@ -68,9 +69,11 @@ class _FaithfulTracer(LocalTracer):
 
 
 class _Tracer(_FaithfulTracer):
-    def __init__(self, call: Call, forward: Callable[..., Any], opaque: set[type]) -> None:
+    def __init__(
+        self, call: Call, forward: Callable[..., Any], opaque: set[type], rewrites: bool
+    ) -> None:
         super().__init__()
-        self.call, self.forward, self.opaque = call, forward, opaque
+        self.call, self.forward, self.opaque, self.rewrites = call, forward, opaque, rewrites
         self.targets: dict[str, Any] = {}
         self.failed: nn.Module | None = None  # the innermost module whose code raised
 
@@ -101,6 +104,8 @@ class _Tracer(_FaithfulTracer):
             out = self.create_proxy("call_module", f"{name}.plain", args, {})
             out.node.meta["stands_for"] = name
             return m.act(m.drop(out)) if has_activation(m) else out
+        if self.rewrites and len(args) == 1 and not kwargs and not is_altered(m):
+            forward = known_forward(m) or forward
         try:
             return super().call_module(m, forward, args, kwargs)
         except Exception:
@@ -120,19 +125,22 @@ def _after(node: fx.Node) -> Iterator[fx.Node]:
 
 
 def trace(
-    model: nn.Module, call: Call | None = None, forward: Callable[..., Any] | None = None
+    model: nn.Module,
+    call: Call | None = None,
+    forward: Callable[..., Any] | None = None,
+    rewrites: bool = False,
 ) -> fx.GraphModule:
     """The graph of `model.forward`, with an input for each tensor of `call`, or else just one.
 
     It shares the model's layers. A submodule that cannot be traced, has hooks or keeps state is one
-    opaque node.
+    opaque node. With `rewrites`, some that are known to branch on a size are traced all the same.
     """
     call = Call((torch.empty(0),)) if call is None else call
     if not call.has_only_constants_and_tensors():
         raise UntraceableError("it takes an object that is no tensor, list, tuple or dict")
     opaque: set[type] = set()
     while True:
-        tracer = _Tracer(call, forward or model.forward, opaque)
+        tracer = _Tracer(call, forward or model.forward, opaque, rewrites)
         reason, culprits = _attempt(tracer, model)
         if reason is None:
             break
@@ -169,7 +177,7 @@ def _attempt(tracer: _Tracer, model: nn.Module) -> tuple[str | None, set[nn.Modu
 
 def is_layer(module: nn.Module) -> bool:
     """Whether a graph calls it as a whole, and does not look inside."""
-    from_torch = type(module).__module__.startswith(("torch.nn", "torch.ao.nn", "torch.jit"))
+    from_torch = kind_of(module).__module__.startswith(("torch.nn", "torch.ao.nn", "torch.jit"))
     container = isinstance(module, (nn.Sequential, nn.ModuleList, nn.ModuleDict))
     if type(module) is nn.Module:
         return False
@@ -207,7 +215,7 @@ def is_altered(module: nn.Module) -> bool:
 
 def is_plain(module: nn.Module | None, kind: type[Module]) -> TypeGuard[Module]:
     """Exactly this class and unaltered, so that its behaviour is known."""
-    return type(module) is kind and not is_altered(module)
+    return module is not None and kind_of(module) is kind and not is_altered(module)
 
 
 def exposed_modules(root: fx.GraphModule) -> set[nn.Module]:

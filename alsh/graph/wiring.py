@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import allow_mutation_on_saved_tensors
 
-from alsh._ambient import device_of
+from alsh._base.ambient import device_of
 from alsh.graph.calls import Call
 from alsh.graph.checking import tensors_in
 from alsh.graph.state import evaluating, leaving_no_trace

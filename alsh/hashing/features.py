@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_real
+from alsh._base.checks import check_real
 from alsh.graph.known import own_layer
 from alsh.hashing.projections import make_projection
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alsh import _extension
+from alsh._base import extension
 from alsh.hashing.blocks import Diagonal, Hadamard, Permutation, Shifted
 
 RowMap = Callable[[Any, Any, int], bool]  # (input, output, threads), on NumPy arrays of rows
@@ -21,7 +21,7 @@ def can_call_natively(x: Tensor) -> bool:
         type(x) is Tensor
         and x.dtype == torch.float32
         and x.is_cpu
-        and _extension.native is not None
+        and extension.native is not None
         and not (x.requires_grad and torch.is_grad_enabled())
         and not (torch.compiler.is_compiling() or torch._C._is_tracing())
         and not torch._C._are_functorch_transforms_active()
@@ -44,7 +44,7 @@ def fuse(chain: Iterable[nn.Module], size: int, inputs: int, outputs: int) -> Ro
     whole = {"stages": stages, "size": size, "inputs": inputs, "outputs": outputs}
     if any("spectrum" in stage for stage in stages):
         whole |= {"twiddles": _split(_twiddles(size)), "twist": _split(_twist(size))}
-    return _extension.call("make_spinner", parts=whole)
+    return extension.call("make_spinner", parts=whole)
 
 
 def _parts_of(block: nn.Module, size: int) -> dict[str, Any] | None:

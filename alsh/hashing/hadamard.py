@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alsh import _extension
+from alsh._base import extension
 
 _RADIX = 32
 
@@ -21,7 +21,7 @@ def fwht(x: Tensor) -> Tensor:
         )
     if not x.is_floating_point():
         raise ValueError(f"fwht needs a floating-point tensor, not {x.dtype}")
-    native = _extension.native and x.is_cpu and x.dtype == torch.float32
+    native = extension.native and x.is_cpu and x.dtype == torch.float32
     recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()  # neither sees the kernel
     if not native or recorded or size < 16 or x.numel() == 0:
         return _by_small_products(x)
@@ -35,7 +35,7 @@ def padded_size(size: int) -> int:
 def _natively(x: Tensor) -> Tensor:
     rows = x.detach().contiguous().numpy().reshape(-1, x.shape[-1])
     out = np.empty_like(rows)
-    _extension.call("hadamard", input=rows, output=out)
+    extension.call("hadamard", input=rows, output=out)
     return torch.from_numpy(out.reshape(x.shape))
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from alsh._checks import check_int, check_real
+from alsh._base.checks import check_int, check_real
 
 
 def vote_distribution(sizes: Sequence[int], probabilities: Sequence[float]) -> NDArray[np.float64]:

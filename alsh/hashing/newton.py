@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh._checks import check_int, check_real
+from alsh._base.checks import check_int, check_real
 from alsh.hashing.projections import Projection, make_projection
 
 

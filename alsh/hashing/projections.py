@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._checks import check_choice, check_int
-from alsh._prepared import PREPARED, prepared_for
+from alsh._base.checks import check_choice, check_int
+from alsh._base.prepared import PREPARED, prepared_for
 from alsh.graph.known import own_layer
 from alsh.hashing import blocks
 from alsh.hashing.blocks import Diagonal, Generator, Hadamard, Shifted, gaussian, signs

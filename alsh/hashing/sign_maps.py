@@ -31,19 +31,12 @@ class SignMaps:
     def from_query_map(cls, for_queries: Tensor) -> "SignMaps":
         return cls(torch.linalg.pinv(for_queries.double()).T.float(), for_queries)
 
-    def encode(self, rows: Tensor, offsets: Tensor, exact_at: Tensor | None = None) -> Tensor:
-        """A record of bytes for each row: its signs, leading values, scale and offset.
-
-        `exact_at` has a query for each row, at which that row's estimate is made exact.
-        """
+    def encode(self, rows: Tensor, offsets: Tensor) -> Tensor:
+        """A record of bytes for each row: its signs, leading values, scale and offset."""
         mapped = rows @ self.for_rows
         turned, leading = mapped[:, :-LEADING], mapped[:, -LEADING:].bfloat16()
         scales = torch.linalg.vector_norm(turned, dim=1) ** 2 / turned.abs().sum(1).clamp(min=1e-30)
         ones = (turned >= 0).float()
-        if exact_at is not None:
-            decoded = torch.cat([(2 * ones - 1) * scales[:, None], leading], 1)
-            estimates = torch.linalg.vecdot(decoded, exact_at @ self.for_queries)
-            offsets = offsets + torch.linalg.vecdot(rows, exact_at) - estimates
         codes = ones.unflatten(1, (-1, 8)) @ 2.0 ** torch.arange(8).to(ones)
         numbers = torch.stack([scales, offsets], 1).view(torch.uint8)
         return torch.cat([codes.byte(), leading.contiguous().view(torch.uint8), numbers], 1)

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh import _extension
-from alsh.hashing.sign_maps import LEADING
+from alsh._base import extension
+from alsh.hashing.sign_maps import LEADING, sample_of
 
 BLOCK = 64  # rows; csrc/hashing/sign_search.hpp describes a block
 _TAIL = 2 * LEADING + 8  # a record's bytes after its signs
-_QUERIES_AT_ONCE = 64
+_QUERIES_AT_ONCE, _SAMPLED_ROWS = 64, 64
+_MASKING_BIAS = 1e4
 
 
 class Found(NamedTuple):
@@ -35,6 +37,16 @@ def empty_blocks(count: int, bits: int, device: torch.device) -> Tensor:
     blocks = torch.zeros(count, (bits // 8 + _TAIL) * BLOCK, dtype=torch.uint8, device=device)
     blocks.view(torch.float32)[:, -BLOCK:] = -torch.inf
     return blocks
+
+
+def offsets_of(blocks: Tensor) -> Tensor:
+    """For each slot. It is minus infinity for an empty one."""
+    return blocks.view(torch.float32)[:, -BLOCK:].flatten()
+
+
+def empty_slots_from(blocks: Tensor, slot: int) -> None:
+    """For a slot in the last block."""
+    blocks.view(torch.float32)[-1, -BLOCK:][slot - BLOCK * (len(blocks) - 1) :] = -torch.inf
 
 
 def put_records(blocks: Tensor, slots: Tensor, records: Tensor) -> None:
@@ -86,7 +98,7 @@ class SignCodes:
 
     @cached_property
     def is_native(self) -> bool:
-        return _extension.native is not None and self.blocks.is_cpu
+        return extension.native is not None and self.blocks.is_cpu
 
     def search(
         self, queries: Tensor, top: int, candidates: int, probes: int = 1, exact: bool = True
@@ -117,7 +129,7 @@ class SignCodes:
         native kernel and one bucket. The result is None if a query is not finite.
         """
         shape, features = (*like.shape[:-1], len(self.rows)), like.shape[-1]
-        search = partial(self._search(top, candidates, 1, True), form=_extension.form())
+        search = partial(self._search(top, candidates, 1, True), form=extension.form())
 
         def in_one_call(queries: Tensor) -> Tensor | None:
             outputs, x = np.empty(shape, np.float32), np.ascontiguousarray(queries.numpy())
@@ -133,6 +145,29 @@ class SignCodes:
             return None if outputs is None else outputs.view(shape)
 
         return in_one_call if self._rescores and like.dtype == torch.float32 else in_parts
+
+    def estimates(self, queries: NDArray[np.float32]) -> NDArray[np.float32] | None:
+        """Of every row, by the native kernel. None if a query is not finite."""
+        outputs = np.empty((len(queries), len(self.rows)), np.float32)
+        search = partial(self._search(1, 1, 1, False), queries=queries, outputs=outputs)
+        return outputs if search(form=extension.form(), threads=torch.get_num_threads()) else None
+
+    @cached_property
+    def error_scales(self) -> NDArray[np.float32]:
+        """For each row, what the error of its estimates is proportional to.
+
+        That is its scale, but no less than the median, since rounding adds errors of its own.
+        """
+        scales = self.blocks.view(torch.float32)[:, -2 * BLOCK : -BLOCK].flatten()[: len(self.rows)]
+        return scales.clamp(min=float(sample_of(scales, 255).median()) or 1.0).numpy()
+
+    @cached_property
+    def sampled_rows(self) -> NDArray[np.int64]:
+        """Some rows on which to measure errors. A bias that masks a row would drown its error."""
+        rows = torch.arange(len(self.rows), device="cpu")
+        if self.bias is not None:
+            rows = rows[self.bias.abs() < _MASKING_BIAS]
+        return sample_of(rows, _SAMPLED_ROWS).numpy()
 
     def _rescored_in_torch(self, queries: Tensor, top: int, candidates: int) -> Tensor | None:
         outputs = np.empty((len(queries), len(self.rows)), np.float32)
@@ -160,7 +195,7 @@ class SignCodes:
             for name, value in self.__getstate__().items()
             if isinstance(value, Tensor) and name not in left_out
         }
-        return _extension.call("hold_signs", parts=parts)
+        return extension.call("hold_signs", parts=parts)
 
     def _natively(
         self, queries: Tensor, top: int, candidates: int, probes: int, exact: bool, results: Any
@@ -168,7 +203,7 @@ class SignCodes:
         queries = queries if queries.dtype == torch.float32 else queries.float()
         return self._search(top, candidates, probes, exact)(
             queries=np.ascontiguousarray(queries.numpy(force=True)),
-            form=_extension.form(),
+            form=extension.form(),
             threads=torch.get_num_threads(),
             **results,
         )
@@ -176,7 +211,7 @@ class SignCodes:
     def _search(self, top: int, candidates: int, probes: int, exact: bool) -> Callable[..., bool]:
         settings = {"top": top, "candidates": candidates, "probes": probes, "exact": exact}
         return partial(
-            _extension.native.search_signs, codes=self._held, metric=self.metric, **settings
+            extension.native.search_signs, codes=self._held, metric=self.metric, **settings
         )
 
     def _in_torch(

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_int
+from alsh._base.checks import check_int
 from alsh.graph.known import own_layer
 from alsh.hashing.blocks import gaussian
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from alsh._checks import check_int, check_real
+from alsh._base.checks import check_int, check_real
 
 
 def tables_needed(collision_probability: float, bits: int, success: float) -> int:

@@ -1,5 +1,5 @@
 """`optimize`: running a model faster on a CPU, with the same outputs."""
 
-from alsh._moved import old_names
+from alsh._base.moved import old_names
 
 __getattr__ = old_names(__name__)

@@ -11,10 +11,10 @@ from torch import nn
 from alsh.inference.optimized import Optimized
 from alsh.inference.static.kernels import Kernel, can_run, pack_rounded
 from alsh.inference.static.lowering import bias_of
-from alsh.inference.static.ops import IDENTITY, Conv, PatchConv
 from alsh.inference.static.packing import Packed
 from alsh.inference.static.region import Region
 from alsh.inference.static.roundings import Rounding
+from alsh.runtime.ops import IDENTITY, Conv, PatchConv
 
 
 class NativeLayer(NamedTuple):
@@ -52,7 +52,7 @@ def native_layers(fast: Optimized, source: nn.Module) -> dict[str, NativeLayer]:
     return {
         op.name: NativeLayer(region, op, module)
         for region, op in ops
-        if calls[op.name] == 1 and not isinstance(op, PatchConv) and op.groups == 1
+        if calls[op.name] == 1 and not isinstance(op, PatchConv)
         if isinstance(module := modules.get(op.name), (nn.Conv2d, nn.Linear))
         and module.weight.dtype == torch.float32
     }
@@ -85,4 +85,4 @@ def use_roundings(fast: Optimized, source: nn.Module, roundings: Mapping[str, Ro
         region.use({op.output: pack_rounded(layers[name].with_weights(), rounding)})
         fast.kernels[name] = str(rounding.kernel)
     for region in {layers[name].region for name in roundings}:
-        region.settle()
+        region.program = region.built({}).program

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
-from alsh._checks import some_of
-from alsh._files import replacing
+from alsh._base.checks import some_of
+from alsh._base.files import replacing
 from alsh.inference.static.kernels import EXACT, Kernel, precision_of
 
 _KIND, _VERSION = "alsh kernels", 2
@@ -50,7 +50,7 @@ def read_pins(pins: Pins | None) -> dict[str, Kernel]:
         warnings.warn(
             f"optimize is exact, so it chooses float kernels for {some_of(left_out)}. Only "
             "accelerate gives a layer integers; keep its result with alsh.save.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return {k: Kernel.named(name) for k, name in (pins or {}).items() if k not in left_out}
 

@@ -1,18 +1,21 @@
 """`optimize`: the same outputs as the converted model, with less arithmetic."""
 
 import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from torch import fx, nn
 
-from alsh import _extension
-from alsh._ambient import preparing
-from alsh._checks import some_of
+from alsh._base import extension
+from alsh._base.ambient import preparing
+from alsh._base.checks import some_of
 from alsh.graph.calls import Call
 from alsh.graph.checking import Check, first_line, passing_subset
 from alsh.graph.copying import bake_weights, copy_model, twin, unwrapped
 from alsh.graph.folding import fold_graph
-from alsh.graph.known import is_from_torch
+from alsh.graph.known import SameConv2d, is_from_torch, is_known, kind_of
 from alsh.graph.mutation import annotate, purify
 from alsh.graph.tracing import (
     UntraceableError,
@@ -30,12 +33,20 @@ from alsh.inference.export import Fill, has_fixed_filters, shrink
 from alsh.inference.kernel_choices import Pins, read_pins
 from alsh.inference.optimized import CallForm, Optimized
 from alsh.inference.parts import Part, alone, has_work, install_parts, opaque_modules
-from alsh.inference.stand_in import Borrowed, description_of
+from alsh.inference.skeleton import Skeleton
+from alsh.inference.stand_in import Original, description_of
 from alsh.inference.static.grouping import install_regions
+from alsh.inference.static.kernels import can_run, pack_rounded
 from alsh.inference.static.region import Region
-from alsh.inference.tuning import choose_and_check
+from alsh.inference.static.roundings import Rounding
+from alsh.inference.tuning import choices_of, choose_and_check, keyed_layers
 from alsh.nn.conv import ALSHConv2d
 from alsh.nn.geometry import repair_attributes
+from alsh.runtime.ops import Conv
+from alsh.runtime.packed import Packed
+
+# By layer, as `fast.kernels` names them: how it is rounded, or its weights packed already.
+Plan = Mapping[str, Rounding | Packed]
 
 _MADE_BY_PASSES = (Region, Stage, CompactLinear, Channelwise, Flatten, Expand, BatchSize, Fill)
 
@@ -60,35 +71,111 @@ def optimize(
     The result is compared with `model` on the example and on drawn inputs. Where they differ, only
     the largest parts that agree are optimized, and a warning says why.
     """
-    model = unwrapped(model)
-    if isinstance(model, Optimized):
-        raise ValueError("this model is already optimized")
-    reference = copy_model(model)
-    example = Call.from_example(model, example_input)
-    first = example.tensors()[0]
-    if first.is_meta:
-        raise ValueError("optimize runs the model, so it needs real weights and a real example")
-    pins = read_pins(kernels)
-    native = backend != "torch" and _extension.native is not None
-    compiler = _Compiler(backend_maker(backend, first), native)
-    with preparing(first.device):
-        reference.eval()
-        check = Check(reference, example)
-        fast, reasons = _largest_match(copy_model(reference), example, check, compiler)
-        if fast is None:
-            fast = Optimized(copy_model(reference).requires_grad_(False), None, {})
-        choose_and_check(fast, example, check, pins, skip_zeros)
-    fast.input_dtype = first.dtype if first.is_floating_point() else None
-    fast.device, fast.description = first.device, description_of(reference)
-    fast.dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), first.dtype)
-    fast.borrowed = Borrowed.of(model, example, backend, skip_zeros)
-    _report(fast, model, reasons)
-    return fast
+    return Blueprint(model, example_input, backend, kernels=kernels, skip_zeros=skip_zeros).build()
+
+
+class Blueprint:
+    """A model's graph, checked against it and with its float kernels timed, to build models from.
+
+    It takes the arguments of `optimize`. It holds the float weights, and what it builds does not.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        example_input: Any,
+        backend: str = "auto",
+        *,
+        kernels: Pins | None = None,
+        skip_zeros: bool = True,
+    ) -> None:
+        model = unwrapped(model)
+        if isinstance(model, Optimized):
+            raise ValueError("this model is already optimized")
+        reference = copy_model(model)
+        example = Call.from_example(model, example_input)
+        first = example.tensors()[0]
+        if first.is_meta:
+            raise ValueError("optimize runs the model, so it needs real weights and a real example")
+        pins = read_pins(kernels)
+        native = backend != "torch" and extension.native is not None
+        compiler = _Compiler(backend_maker(backend, first), native)
+        with preparing(first.device):
+            check, source = Check(reference.eval(), example), copy_model(reference)
+            draft, reasons = _largest_match(source, example, check, compiler)
+            if draft is None:
+                source = copy_model(reference).requires_grad_(False)
+                draft = Optimized(source, None, {})
+            choose_and_check(draft, example, check, pins, skip_zeros)
+            is_whole = draft.form is not None and not draft.parts
+            read = [x.data_ptr() for x in draft.body.parameters()] if is_whole else []
+            self._skeleton = Skeleton.of(source, draft, read, example, backend, skip_zeros)
+            # A hook, or code that could not be traced, may read any weight of the model.
+            if is_whole and all(is_known(m) and not is_altered(m) for m in _inner(draft.body)):
+                self._skeleton.hollow(source)
+        dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), first.dtype)
+        input_dtype = first.dtype if first.is_floating_point() else None
+        self._original = Original(first.device, dtype, input_dtype, description_of(reference))
+        self._draft = draft
+        _report(draft, model, reasons)
+
+    @property
+    def layers(self) -> dict[str, Conv]:
+        """The operations that a plan can name."""
+        return {key: conv for key, _, conv in keyed_layers(self._draft) if conv is not None}
+
+    def build(
+        self, plan: Plan | None = None, dormant: Mapping[str, Packed] | None = None
+    ) -> Optimized:
+        """A model whose programs follow `plan`. Other layers get their fastest float kernels."""
+        plan, draft = plan or {}, self._draft
+        if unknown := plan.keys() - self.layers.keys():
+            raise ValueError(f"no program has the layer {some_of(sorted(unknown))}")
+        packed: dict[Region, dict[str, Packed]] = defaultdict(dict)
+        with preparing(self._original.device):
+            for key, module, conv in keyed_layers(draft):
+                if conv is not None and key in plan:
+                    packed[module][conv.output] = _packed(conv, plan[key])
+            copied = with_regions(draft, lambda region: region.built(packed[region]))
+        return Optimized(
+            copied.body,
+            draft.form,
+            dict(draft.notes),
+            copied.parts,
+            copied.eager,
+            exportable=copied.exportable,
+            kernels=choices_of(copied),
+            original=self._original,
+            skeleton=replace(self._skeleton, dormant=dict(dormant or {})),
+        )
+
+
+def with_regions(fast: Optimized, make: Callable[[Region], Region]) -> Optimized:
+    """A copy with other regions, which shares every other weight."""
+    shared: list[object] = [fast.skeleton, fast.description, fast.form]
+    shared += [*fast.parameters(), *fast.buffers()]
+    shared += [module for module in fast.modules() if isinstance(module, Stage)]
+    regions = {id(own): make(own) for own in fast.modules() if isinstance(own, Region)}
+    copied = copy_model(fast, {id(own): own for own in shared} | regions)
+    for module in copied.modules():
+        if isinstance(module, fx.GraphModule):
+            _in_evaluation(module)
+    return copied
+
+
+def _inner(graph: nn.Module) -> list[nn.Module]:
+    return list(graph.modules())[1:]
+
+
+def _packed(conv: Conv, choice: Rounding | Packed) -> Packed:
+    if not can_run(choice.kernel, conv):
+        raise ValueError(f"{conv.name} cannot run as {choice.kernel}")
+    return choice if isinstance(choice, Packed) else pack_rounded(conv, choice)
 
 
 def prepared_graph(model: nn.Module, example: Call) -> fx.GraphModule:
     """The model's graph, with norms folded, shapes noted, and in-place operations made safe."""
-    root = trace(model, example)
+    root = trace(model, example, rewrites=True)
     _repair_layers(root)
     fold_graph(root)
     annotate(root, example)
@@ -111,7 +198,7 @@ def _repair_layers(root: fx.GraphModule) -> None:
     for name in {node.target for node in root.graph.find_nodes(op="call_module")}:
         layer = root.get_submodule(name)
         if isinstance(layer, (nn.Conv2d, nn.Linear)) and not is_altered(layer):
-            if type(layer) is ALSHConv2d or is_from_torch(layer):
+            if kind_of(layer) in (ALSHConv2d, SameConv2d, nn.Linear) or is_from_torch(layer):
                 if layer not in exposed:
                     root.set_submodule(name, layer := twin(layer))
                 repair_attributes(layer)
@@ -176,7 +263,8 @@ def _largest_match(
     kept = passing_subset(parts, passes)
     if (len(kept) < len(parts) or (fast.form is None and not parts)) and not passes(kept):
         return None, reasons | {"": "it gives other outputs once its weights are fixed"}
-    if fast.form is not None and not parts and has_fixed_filters(model):
+    has_stages = any(isinstance(module, (Stage, CompactLinear)) for module in fast.modules())
+    if fast.form is not None and not parts and has_stages and has_fixed_filters(model):
         fast.exportable = _exportable(model, fast.form, example, check)
     for part in parts:
         if part in kept:
@@ -236,4 +324,4 @@ def _report(fast: Optimized, model: nn.Module, reasons: dict[str, str]) -> None:
         sentences.append(f"No convolution of {kind} was optimized{why}.")
     if sentences:
         fast.notes[""] = " ".join(sentences)
-        warnings.warn(fast.notes[""], stacklevel=3)
+        warnings.warn(fast.notes[""], stacklevel=4)

@@ -1,20 +1,27 @@
 """The model that `optimize` returns: it guards each call, and hands it to the graph."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from alsh._ambient import CPU, ambient_is_set, undisturbed
+from alsh._base.ambient import CPU, ambient_is_set, undisturbed
 from alsh.graph.calls import Call, signature_of
 from alsh.graph.exporting import is_exporting
 from alsh.graph.known import own_layer
+from alsh.inference.dynamic.compact_linear import CompactLinear
+from alsh.inference.dynamic.stage import Stage
 from alsh.inference.kernel_choices import KernelChoices
-from alsh.inference.stand_in import Borrowed
+from alsh.inference.skeleton import Skeleton, programs_of
+from alsh.inference.stand_in import Original
+from alsh.inference.static.region import Region
+from alsh.runtime.ops import PatchConv
+from alsh.runtime.preprocessing import Preprocessing
 
 
 class CallForm:
@@ -46,6 +53,13 @@ def run_graph(graph: nn.Module, inputs: Any) -> Any:
     return tree_map_only(Tensor, Tensor.contiguous, out)
 
 
+class Labelling(NamedTuple):
+    """What a file says of a classifier beside its programs."""
+
+    classes: list[str] | None = None
+    preprocessing: Preprocessing | None = None
+
+
 @own_layer
 class Optimized(nn.Module):
     """A faster copy of a model.
@@ -53,14 +67,19 @@ class Optimized(nn.Module):
     For inference only. `notes` tells, by layer name, where compact execution had to stop.
 
     `body` is a graph for the calls of `form`, or without a form the model itself. `parts` stand in
-    for the `forward` of some of its submodules. `eager` answers calls that the graph cannot, and
-    `exportable` is the graph in plain PyTorch layers.
+    for the `forward` of some of its submodules. `eager` answers calls that the graph cannot, once
+    `skeleton` has given it its weights back. `exportable` stands in for a graph that an exporter
+    cannot follow.
 
     It answers for the original's plain attributes, such as `config`, from `description`.
     """
 
-    device, dtype = CPU, torch.float32  # `optimize` sets these three
-    borrowed: Borrowed | None = None
+    # What a model that an earlier release pickled may lack. It had `origin` and `borrowed`.
+    device, dtype = CPU, torch.float32
+    skeleton: Skeleton | None = None
+    labelling = Labelling()
+    origin: Any = None
+    borrowed: Any = None
 
     def __init__(
         self,
@@ -69,24 +88,36 @@ class Optimized(nn.Module):
         notes: dict[str, str],
         parts: Iterable[nn.Module] = (),
         eager: nn.Module | None = None,
+        *,
+        exportable: nn.Module | None = None,
+        kernels: KernelChoices | None = None,
+        original: Original = Original(),  # noqa: B008 - a tuple
+        skeleton: Skeleton | None = None,
     ) -> None:
         super().__init__()
         self.body, self.form, self.notes = body, form, notes
-        self.parts, self.eager = nn.ModuleList(parts), eager
-        self.exportable: nn.Module | None = None
-        self.input_dtype: torch.dtype | None = None
-        self.kernels = KernelChoices()
-        self.description: dict[str, Any] = {}
-        self.report: Any = None  # `accelerate` sets these two
-        self.origin: Any = None
+        self.parts, self.eager, self.exportable = nn.ModuleList(parts), eager, exportable
+        self.kernels, self.skeleton = kernels or KernelChoices(), skeleton
+        self.device, self.dtype, self.input_dtype = original[:3]
+        self.description = original.description or {}
+        self.report: Any = None
         self.training = self.parts.training = False
+
+    def reported(
+        self,
+        report: Any,
+        description: dict[str, Any] | None = None,
+        labelling: Labelling | None = None,
+    ) -> "Optimized":
+        """A model with the same programs, which also says how `accelerate` made it."""
+        told = copy.copy(self)
+        told.report, told.labelling = report, labelling or self.labelling
+        told.description = self.description if description is None else description
+        return told
 
     def __getattr__(self, name: str) -> Any:
         description = vars(self).get("description", {})
         return description[name] if name in description else super().__getattr__(name)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"borrowed": None}  # or a copy would hold all weights twice
 
     @property
     def signature(self) -> inspect.Signature:
@@ -133,7 +164,9 @@ class Optimized(nn.Module):
         if inputs is not None:
             return run_graph(body, inputs)
         if self.eager is None:
-            (given,) = Call(args, kwargs).bound(self.form.signature).args
+            given, *others = Call(args, kwargs).bound(self.form.signature).args
+            if others:
+                raise ValueError("this model was saved for tensors like those of its example")
             if isinstance(given, Tensor):
                 raise ValueError(
                     f"this model was optimized for {self.form.dims}-dimensional input, not "
@@ -148,6 +181,9 @@ class Optimized(nn.Module):
             "its speed-up; optimize with an example like them",
             stacklevel=2,
         )
+        if self.skeleton is not None:
+            with torch.inference_mode(False):
+                self.skeleton.fill(self.eager, programs_of(self))
         return self.eager(*args, **kwargs)
 
     def _while_recorded(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -158,14 +194,15 @@ class Optimized(nn.Module):
             )
             return self._outside_compiler(args, kwargs)
         inputs = None if self.form is None else self.form.inputs(args, kwargs)
-        if self.exportable is None or inputs is None:
+        graph = self.body if self.exportable is None else self.exportable
+        if inputs is None or self.parts or not all(map(_is_recordable, graph.modules())):
             raise RuntimeError(
                 "this optimized model cannot be traced or exported, because its kernels run "
                 "outside PyTorch's graph. Export the model that you passed to alsh.optimize, or "
                 "convert that with the 'fixed' or 'l1' selector: optimized as a whole, such a "
                 "model exports as a smaller plain network."
             )
-        return self.exportable(*inputs)
+        return graph(*inputs)
 
     def __prepare_scriptable__(self) -> nn.Module:
         raise RuntimeError(
@@ -182,7 +219,7 @@ class Optimized(nn.Module):
         if not (kwargs.get("keep_vars") or is_exporting()):  # as PyTorch's exporters ask for it
             raise RuntimeError(
                 "an optimized model has no state dict, because its weights are folded and packed. "
-                "Write it with alsh.save(fast, path), and open that with alsh.load(path, model)."
+                "Write it with alsh.save(fast, path), and open that with alsh.load(path)."
             )
         return super().state_dict(*args, **kwargs)
 
@@ -191,3 +228,9 @@ class Optimized(nn.Module):
             "an optimized model cannot load a state dict, because its weights are folded and "
             "packed. Load it into the model that you passed to alsh.optimize, and optimize again."
         )
+
+
+def _is_recordable(module: nn.Module) -> bool:
+    if isinstance(module, Region):
+        return not any(isinstance(op, PatchConv) for op in module.ops)
+    return not isinstance(module, (Stage, CompactLinear))

@@ -18,6 +18,7 @@ from alsh.graph.known import own_layer
 from alsh.graph.state import leaving_no_trace
 from alsh.graph.tracing import UntraceableError, has_own_methods, is_layer
 from alsh.inference.optimized import CallForm, Optimized, run_graph
+from alsh.inference.static.tokens import LEAST_WEIGHTS
 from alsh.nn.conv import why_unsupported
 
 # From a module, its name and a call of it, to a checked graph of its forward.
@@ -62,10 +63,12 @@ class Part(nn.Module):
 
 
 def has_work(module: nn.Module) -> bool:
-    """Whether it is or holds a convolution that a kernel could run."""
+    """Whether it is or holds a convolution, or a large linear layer, that a kernel could run."""
     if isinstance(module, Optimized):
         return False
     if isinstance(module, nn.Conv2d) and not why_unsupported(module):
+        return True
+    if type(module) is nn.Linear and module.in_features * module.out_features >= LEAST_WEIGHTS:
         return True
     return any(map(has_work, module.children()))
 

@@ -16,12 +16,12 @@ from alsh.inference.dynamic.native_backend import NativeBackend
 from alsh.inference.dynamic.stage import Stage
 from alsh.inference.optimized import Optimized
 from alsh.inference.parts import Part
-from alsh.inference.static.ops import Conv, PatchConv, Shape
 from alsh.inference.static.region import Region, density
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d, why_unsupported
 from alsh.nn.geometry import output_size
 from alsh.nn.linear import LSHLinear
+from alsh.runtime.ops import Conv, PatchConv, Shape
 
 
 @dataclass

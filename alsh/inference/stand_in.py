@@ -1,14 +1,17 @@
 """What an optimized model keeps of its original, so that it can take that one's place."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from alsh.graph.calls import Call
+from alsh._base.ambient import CPU
+from alsh._base.moved import old_names
 from alsh.nn.conv import ALSHConv2d
 from alsh.nn.selectors import settings_of
+
+__getattr__ = old_names(__name__)
 
 _OF_ANY_MODULE = frozenset(dir(nn.Module()))
 
@@ -27,30 +30,20 @@ def description_of(model: nn.Module) -> dict[str, Any]:
     return {k: v for k, v in found.items() if not k.startswith("_") and k not in _OF_ANY_MODULE}
 
 
-@dataclass(frozen=True)
-class Borrowed:
-    """All that `alsh.save` needs of the model that was optimized, with no copy of its weights."""
+class Original(NamedTuple):
+    """What an optimized model says of itself, in its original's place."""
 
-    state: dict[str, Tensor]  # shares the model's memory
-    versions: dict[str, int]  # PyTorch counts each tensor's in-place changes
-    selectors: dict[str, dict[str, Any]]
-    example: Call  # on the meta device: only its shapes and types
-    backend: str
-    skip_zeros: bool
+    device: torch.device = CPU
+    dtype: torch.dtype = torch.float32
+    input_dtype: torch.dtype | None = None  # if it takes floats
+    description: dict[str, Any] | None = None
 
-    @classmethod
-    def of(cls, model: nn.Module, example: Call, backend: str, skip_zeros: bool) -> "Borrowed":
-        """From the arguments of `optimize`."""
-        state = weights_of(model)
-        layers = {name: m for name, m in model.named_modules() if isinstance(m, ALSHConv2d)}
-        named = {name: settings_of(layer.selector) for name, layer in layers.items()}
-        selectors = {name: settings for name, settings in named.items() if settings}
-        outline = example.map(lambda x: x.new_empty(x.shape, device="meta"))
-        return cls(state, _versions(state), selectors, outline, backend, skip_zeros)
 
-    def has_changed(self) -> bool:
-        """Whether a weight was written to since, as by training."""
-        return _versions(self.state) != self.versions
+def selectors_of(model: nn.Module) -> dict[str, dict[str, Any]]:
+    """By layer, the settings of each selector that is the library's own."""
+    layers = {name: m for name, m in model.named_modules() if isinstance(m, ALSHConv2d)}
+    named = {name: settings_of(layer.selector) for name, layer in layers.items()}
+    return {name: settings for name, settings in named.items() if settings}
 
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
@@ -60,7 +53,3 @@ def weights_of(model: nn.Module) -> dict[str, Tensor]:
         *model.named_buffers(remove_duplicate=False),
     )
     return {name: tensor.detach() for name, tensor in named}
-
-
-def _versions(state: dict[str, Tensor]) -> dict[str, int]:
-    return {name: x._version for name, x in state.items() if not x.is_inference()}

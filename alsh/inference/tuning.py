@@ -1,5 +1,6 @@
 """Gives each layer of an optimized model its kernel: a pinned one, or the fastest that is timed."""
 
+import copy
 import math
 import time
 import warnings
@@ -22,54 +23,59 @@ from alsh.inference.probe import like_a_photo
 from alsh.inference.static.contest import choose_kernels
 from alsh.inference.static.kernels import Kernel, can_run
 from alsh.inference.static.kernels.sparse import sparse_kernels
-from alsh.inference.static.ops import Conv
 from alsh.inference.static.region import Region
 from alsh.inference.stopwatch import least_seconds
 from alsh.nn.compact import Compact
+from alsh.runtime.ops import Conv
 
 _WORTH_TIMING = 10**7  # a stage's multiply-adds with every filter
 _DENSEST = 0.5  # with more non-zeros than this, gathering a stage's weights cannot pay
+
+
+class PinError(ValueError):
+    """The pinned kernels do not suit this model."""
 
 
 def choose_and_check(
     fast: Optimized, example: Call, check: Check, pins: Mapping[str, Kernel], skip_zeros: bool
 ) -> None:
     """`fast` has passed `check` with the plainest kernels, and returns to them if others fail it."""
-    before, regions = _choices_of(fast), [m for m in fast.modules() if isinstance(m, Region)]
+    before, regions = choices_of(fast), [m for m in fast.modules() if isinstance(m, Region)]
     stages = {module: module.kernel for module in fast.modules() if isinstance(module, Stage)}
-    _tune(fast, example, pins, skip_zeros)
-    if _choices_of(fast) != before and (fault := check.fault(fast)):
+    tune(fast, example, pins, skip_zeros)
+    if choices_of(fast) != before and (fault := check.fault(fast)):
         if pins:
-            raise ValueError(f"kernels: with these the model is not exact enough: {fault}")
-        warnings.warn(f"using slower kernels, because with the fastest ones {fault}", stacklevel=3)
+            raise PinError(f"kernels: with these the model is not exact enough: {fault}")
+        warnings.warn(f"using slower kernels, because with the fastest ones {fault}", stacklevel=4)
         for region in regions:
             region.use_plainest()
         for stage, kernel in stages.items():
             stage.kernel = kernel
-    for region in regions:
-        region.settle()
-    fast.kernels = _choices_of(fast)
 
 
-def _tune(model: nn.Module, example: Call, pins: Mapping[str, Kernel], skip_zeros: bool) -> None:
-    layers = {key: (module, conv) for key, module, conv in _layers(model)}
+def tune(model: nn.Module, example: Call, pins: Mapping[str, Kernel], skip_zeros: bool) -> None:
+    """Without a check of the outputs."""
+    layers = {key: (module, conv) for key, module, conv in keyed_layers(model)}
     _check_pins(layers, pins)
     if not layers:
         return
     pinned = {(layers[key][0], getattr(layers[key][1], "output", "")): k for key, k in pins.items()}
     waiting = {module for module, _ in layers.values()}
     chosen: dict[Stage, NativeBackend] = {}
+    tuned: dict[Region, Region] = {}  # the trial run leaves no trace in the model itself
 
     def choose(module: nn.Module, inputs: tuple[Any, ...]) -> None:
         if module in waiting:
             own = {output: kernel for (owner, output), kernel in pinned.items() if owner is module}
             if isinstance(module, Region):
-                choose_kernels(module, inputs, own, skip_zeros)
+                tuned[module] = copy.copy(module)
+                choose_kernels(tuned[module], inputs, own, skip_zeros)
             elif isinstance(module, Stage):
                 chosen[module] = _stage_kernel(module, inputs[0], own.get(""), skip_zeros)
             waiting.remove(module)
 
-    hooks = [module.register_forward_pre_hook(choose) for module in waiting]
+    # What a plain function has captured would be put back too, and the choices lost.
+    hooks = [module.register_forward_pre_hook(partial(choose)) for module in waiting]
     try:
         with leaving_no_trace(model, example.tensors()[0].device):
             with suppress(Exception):  # the user's code may refuse a drawn input
@@ -81,16 +87,19 @@ def _tune(model: nn.Module, example: Call, pins: Mapping[str, Kernel], skip_zero
             hook.remove()
     for stage, kernel in chosen.items():
         stage.kernel = kernel
+    for region, own in tuned.items():
+        region.use(own.packed)
 
 
-def _choices_of(model: nn.Module) -> KernelChoices:
+def choices_of(model: nn.Module) -> KernelChoices:
+    """The kernels that its layers have now."""
     return KernelChoices(
         (key, str(module.kernel.choice if conv is None else module.packed[conv.output].kernel))
-        for key, module, conv in _layers(model)
+        for key, module, conv in keyed_layers(model)
     )
 
 
-def _layers(model: nn.Module) -> Iterator[tuple[str, Any, Conv | None]]:
+def keyed_layers(model: nn.Module) -> Iterator[tuple[str, Any, Conv | None]]:
     """Each native layer's key, its module, and its operation if that module is a region."""
     calls: Counter[str] = Counter()
     for module in model.modules():
@@ -108,10 +117,10 @@ def _check_pins(layers: Mapping[str, tuple[Any, Conv | None]], pins: Mapping[str
     for key, kernel in pins.items():
         if key not in layers:
             known = ", ".join(layers) or "none"
-            raise ValueError(f"kernels names {key!r}; this model's native layers are: {known}")
+            raise PinError(f"kernels names {key!r}; this model's native layers are: {known}")
         module, conv = layers[key]
         if not (can_run(kernel, conv) if conv else NativeBackend.can_run(kernel, module.conv)):
-            raise ValueError(f"kernels: {key} cannot run as {kernel}")
+            raise PinError(f"kernels: {key} cannot run as {kernel}")
 
 
 def _stage_kernel(

@@ -6,9 +6,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import CPU, undisturbed
-from alsh._checks import check_int
-from alsh._versioning import stamp_version
+from alsh._base.ambient import CPU, undisturbed
+from alsh._base.checks import check_int
+from alsh._base.versioning import stamp_version
 from alsh.graph.copying import copy_model, has_computed_weights
 from alsh.graph.exporting import is_exporting, leave_graph
 from alsh.graph.known import own_layer
@@ -176,8 +176,8 @@ class ALSHConv2d(nn.Conv2d):
             "ALSHConv2d cannot be scripted; with fixed filters, use torch.export or torch.jit.trace"
         )
 
-    def forward_compact(self, x: Compact) -> Compact:
-        """Algorithm 6, differentiable. Holds every channel that some image of the batch uses."""
+    def running_filters(self, x: Compact) -> tuple[Tensor, Tensor | None]:
+        """The filters that some image of the batch uses, and a mask unless every image uses all."""
         active = self.select(x)
         mask = as_mask(active, self.out_channels)
         self._active_mask = mask.expand(len(x.data), -1)
@@ -186,10 +186,15 @@ class ALSHConv2d(nn.Conv2d):
             self.used |= wanted
         # With no filter wanted, one still runs: the graph stays whole and NaN input shows.
         running = wanted.nonzero()[:, 0] if active.numel() else active.new_zeros(1)
+        return running, None if active.shape[1] == len(running) else mask[:, running]
+
+    def forward_compact(self, x: Compact) -> Compact:
+        """Algorithm 6, differentiable. Holds every channel that some image of the batch uses."""
+        running, mask = self.running_filters(x)
         weight = x.select_from(self.weight, running)
         out = convolve(self, x.data, weight, None if self.bias is None else self.bias[running])
-        if active.shape[1] != len(running):
-            out = out * mask[:, running, None, None].to(out.dtype)
+        if mask is not None:
+            out = out * mask[:, :, None, None].to(out.dtype)
         if isinstance(self.selector, Patch) and out.numel() and not self.selector.calibrating:
             out = torch.where(self.chosen_pairs(x.expand()), out, 0)
         return Compact(out, running[None], self.out_channels)

@@ -2,29 +2,33 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import CPU, preparing, undisturbed
-from alsh._checks import check_choice, check_int, check_real
-from alsh._prepared import PREPARED, prepared_for
-from alsh._versioning import stamp_version
+from alsh._base.ambient import preparing
+from alsh._base.checks import check_choice, check_int, check_real
+from alsh._base.versioning import stamp_version
 from alsh.graph.copying import copy_model
-from alsh.graph.exporting import is_exporting, leave_graph
+from alsh.graph.exporting import leave_graph
 from alsh.graph.known import own_layer
-from alsh.hashing.families import SignHash
-from alsh.hashing.sign_maps import LEADING, whole_bits
-from alsh.hashing.subspace import Subspace
-from alsh.hashing.tables import Pairs, Tables
+from alsh.hashing.tables import Pairs
 from alsh.nn.geometry import repair_attributes
+from alsh.nn.neurons import Neurons
 from alsh.nn.sampled_linear import SampledLinear
 from alsh.nn.selectors.base import budget
 from alsh.nn.sign_calibration import Calibration, calibrate_signs
-from alsh.nn.sign_outputs import mass_of_the_rest, plan_call, why_gradients_or_graph
-from alsh.nn.sign_selection import SignSelection, default_bits
+from alsh.nn.sign_neurons import SignNeurons
+from alsh.nn.sign_outputs import SignOutputs
+from alsh.nn.sign_selection import SignSelection
+from alsh.nn.table_neurons import TableNeurons
+
+# For each method, the kind of a hidden layer and that of an output layer.
+_KINDS: dict[str, tuple[type[Neurons], type[Neurons]]] = {
+    "tables": (TableNeurons, TableNeurons),
+    "signs": (SignNeurons, SignOutputs),
+}
 
 
 @own_layer
@@ -40,18 +44,20 @@ class LSHLinear(nn.Linear):
     latest training inputs at each rehash. Without it they are hashed whole, as in SLIDE.
 
     `method="signs"` scans sign codes instead of tables, and finds the largest outputs far more often.
-    In evaluation such an output layer gives the other neurons estimates, below its `top` outputs. It
-    runs dense where that is faster or a gradient is needed, and `why_dense` then says why.
+    In evaluation such an output layer gives the other neurons estimates, below its `top` outputs;
+    within `alsh.decoding()` it gives no estimates. It runs dense where that is faster, for a text
+    or where a gradient is needed, and `why_dense` then says why.
     """
 
-    caches = ("active_share", "why_dense", "_tables", *PREPARED)
+    caches = ("active_share", "why_dense", "_tables")
     method = "tables"
     why_dense: str | None = None  # in the last call
-    longest_prompt = 32  # a longer sequence is being scored, which needs every output
+    longest_prompt = 1  # a longer sequence is being scored, which needs every output
+    reads_texts = False  # if so, any of the input's dimensions may hold a text's positions
     calibration: Calibration | None = None
     chooses_by_input = True
-    codes: Tensor
-    norm_rank: Tensor
+    signs: SignSelection
+    top: int
     schedule: Tensor  # training calls so far, the call that rehashes next, and rehashes so far
 
     def __init__(
@@ -133,16 +139,19 @@ class LSHLinear(nn.Linear):
         check_real("keep", keep, 0, 1, "(]")
         check_int("rehash_after", rehash_after, 1)
         check_real("rehash_growth", rehash_growth, 1, ends="[)")
-        check_choice("method", method, ("tables", "signs"))
+        check_choice("method", method, tuple(_KINDS))
         seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
         self.keep, self.output, self.sparse, self.method = keep, output, sparse, method
         self.rehash_after, self.rehash_growth = rehash_after, rehash_growth
-        if method == "tables":
-            self._attach_tables(tables, bits, rank, projection, seed)
-        elif (tables, rank, projection) != (32, None, "gaussian"):
-            raise ValueError("method='signs' takes no tables, rank or projection")
-        else:
-            self._attach_signs(bits, top, seed, _learns)
+        self._neurons.attach(
+            tables=tables,
+            bits=bits,
+            rank=rank,
+            projection=projection,
+            seed=seed,
+            top=top,
+            learns=_learns,
+        )
         self.register_buffer(
             "schedule", torch.tensor([0, rehash_after, 0], device=self.weight.device)
         )
@@ -152,36 +161,10 @@ class LSHLinear(nn.Linear):
         if _learns:
             self.update_tables()
 
-    def _attach_tables(
-        self, tables: int, bits: int | None, rank: int | None, projection: str, seed: int
-    ) -> None:
-        check_int("tables", tables, 1)
-        if bits is None:  # so that all tables together return about eight times the budget
-            bits = min(24, max(1, round(math.log2(tables / (8 * self.keep)))))
-        check_int("bits", bits, 1, 24)
-        with undisturbed(CPU):
-            self.subspace = None if rank is None else Subspace(self.in_features, rank, seed)
-            self.hash = SignHash(
-                rank or self.in_features, bits, tables, projection=projection, seed=seed
-            )
-        for part in self.children():
-            part.to(self.weight.device, self.weight.dtype)
-        self.register_buffer(
-            "codes", self.weight.new_zeros(self.out_features, tables, dtype=torch.int32)
-        )
-        self.register_buffer(
-            "norm_rank", self.weight.new_zeros(self.out_features, dtype=torch.long)
-        )
-
-    def _attach_signs(self, bits: int | None, top: int, seed: int, learns: bool) -> None:
-        check_int("top", top, 1)
-        check_int("bits", bits := default_bits(self.in_features) if bits is None else bits, 1)
-        self.top, self.subspace = top, None
-        with undisturbed(CPU):
-            signs = SignSelection(
-                self.in_features, self.out_features, whole_bits(bits), seed, learns
-            )
-        self.signs = signs.to(self.weight.device).train(self.training)
+    @property
+    def _neurons(self) -> Neurons:
+        """Made anew each time, so that the layer's class, pickles and keys are the same for all."""
+        return _KINDS[self.method][bool(self.output)](self)
 
     @property
     def candidates(self) -> int:
@@ -191,45 +174,18 @@ class LSHLinear(nn.Linear):
     @candidates.setter
     def candidates(self, count: int) -> None:
         check_int("candidates", count, 1, self.out_features)
-        self.keep = count / self.out_features
-        if self.method == "signs":
-            self.signs.chosen = self.signs.chosen.new_tensor(count)
+        self._neurons.keep_count(count)
 
     @torch.no_grad()
     def update_tables(self, examples: Tensor | None = None) -> None:
         """Rehash every neuron now. One with a `rank` or sign codes can be given inputs to fit."""
-        if self.method == "signs":
-            if examples is not None:
-                self.signs.remember(examples := self._rows(examples))
-            return None if self.weight.is_meta else self.signs.rehash(self, examples)
-        if examples is not None:
-            if self.subspace is None:
-                raise ValueError("only a layer with a rank uses examples; leave them out")
-            self.subspace.remember(self._rows(examples))
-        self._tables: Tables | None = None
-        if self.weight.is_meta:
-            return
-        with torch.autocast(self.weight.device.type, enabled=False):
-            # Centring evens out the buckets, and leaves each input's ranking of the neurons alone.
-            centre = self.weight.mean(0)
-            parts: Iterable[Tensor]
-            if self.subspace is None:
-                parts = (rows - centre for rows in self.weight.split(2048))
-            else:
-                parts = self.subspace.fit(self.weight - centre).split(2048)
-            self.codes.copy_(torch.cat([self.hash(rows) for rows in parts]))
-        self.norm_rank.copy_(self.weight.norm(dim=1).argsort(stable=True).argsort() + 1)
+        self._follow_size()
+        self._neurons.rehash(None if examples is None else self._rows(examples))
 
     @property
     def hashing_macs(self) -> int:
         """For one input, counting a structured projection as dense. Sign codes take look-ups."""
-        if self.method == "signs":
-            return self.in_features * (self.signs.bits + LEADING) + self.out_features * (
-                LEADING + 2
-            )
-        planes = self.hash.projection
-        mapping = 0 if self.subspace is None else self.subspace.query_map.numel()
-        return mapping + planes.in_features * planes.out_features
+        return self._neurons.macs()
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
@@ -237,16 +193,7 @@ class LSHLinear(nn.Linear):
             self.update_tables()
 
     def forward(self, input: Tensor, labels: Tensor | None = None) -> Tensor:
-        if self.method == "signs" and self.output:
-            if not self.training or (labels is None and self.signs.recent is None):
-                if torch.compiler.is_dynamo_compiling() and not is_exporting():
-                    return torch.compiler.disable(self._all_outputs)(input)
-                return self._all_outputs(input)
-        pairs, values = self._sparse_forward(input, labels)
-        out = values.new_full((pairs.queries, self.out_features), -torch.inf if self.output else 0)
-        return out.index_put_((pairs.query, pairs.item), values).view(
-            *input.shape[:-1], self.out_features
-        )
+        return self._neurons.forward(input, labels)
 
     def cross_entropy(self, input: Tensor, labels: Tensor) -> Tensor:
         """The mean loss over the active neurons and the labels, never forming all the logits.
@@ -255,44 +202,24 @@ class LSHLinear(nn.Linear):
         """
         pairs, values = self._sparse_forward(input, labels, with_labels=True)
         true = values[pairs.item == labels.flatten()[pairs.query]]
-        logits = pairs.padded(values, -torch.inf)
-        if self.method == "signs" and self.candidates < self.out_features:
-            logits = torch.cat([logits, mass_of_the_rest(self, self._rows(input), logits)], 1)
+        logits = self._neurons.with_the_rest(self._rows(input), pairs.padded(values, -torch.inf))
         return (logits.logsumexp(1) - true).mean()
 
     @torch.no_grad()
     def select(self, x: Tensor) -> Pairs:
-        """Each input's active neurons. Ties in collisions go to the larger norm."""
+        """Each input's active neurons."""
+        self._follow_size()
         count = self.candidates
         if count == self.out_features:
             return Pairs.from_keys(torch.arange(len(x) * count, device=x.device), len(x), count)
-        if self.method == "signs":
-            return self.signs.select(self, x, count)
-        tables = self._tables
-        if tables is None or tables.keys.device != self.codes.device:
-            self._tables = tables = Tables(self.codes.long(), self.hash.buckets)
-        crowded = 4 * math.ceil(self.out_features / self.hash.buckets) + count // self.hash.tables
-        turn = int(self.schedule[0]) if self.training else 0  # a crowded bucket's members rotate
-        codes = self.hash(x if self.subspace is None else self.subspace(x))
-        pairs, votes = tables.look_up(codes.unsqueeze(-1), crowded, turn)
-        rank = votes * self.out_features + self.norm_rank.index_select(0, pairs.item)
-        lowest = pairs.padded(rank, 0, count).topk(count, sorted=False).values.amin(1)
-        kept = (rank >= lowest.index_select(0, pairs.query)).nonzero()[:, 0]
-        return Pairs(pairs.query[kept], pairs.item[kept], len(x))
+        return self._neurons.select(x, count)
 
-    def _all_outputs(self, input: Tensor) -> Tensor:
-        """Caches are cold here, where each line of Python costs as much as a thousand neurons."""
-        plan: Any
-        if (plan := why_gradients_or_graph(self, input)) is None:
-            weights: Any = [x for x in self._parameters.values() if x is not None]
-            call = (input.shape, input.dtype, self.keep, self.top, self.longest_prompt)
-            plan = prepared_for(self).get(weights, partial(plan_call, self, input), call)
-        if not isinstance(plan, str) and (out := plan(input)) is not None:
-            vars(self).update(why_dense=None, active_share=self.keep)
-            return out
-        why = plan if isinstance(plan, str) else "an input is not finite"
-        vars(self).update(why_dense=why, active_share=1.0)
-        return super().forward(input)
+    def _active_outputs(self, input: Tensor, labels: Tensor | None) -> Tensor:
+        pairs, values = self._sparse_forward(input, labels)
+        out = values.new_full((pairs.queries, self.out_features), -torch.inf if self.output else 0)
+        return out.index_put_((pairs.query, pairs.item), values).view(
+            *input.shape[:-1], self.out_features
+        )
 
     def _sparse_forward(
         self, input: Tensor, labels: Tensor | None, with_labels: bool = False
@@ -304,24 +231,28 @@ class LSHLinear(nn.Linear):
             if self.training:
                 self._count_call()
                 # After the rehash, which under DistributedDataParallel then sees shared rows only.
-                if self.subspace is not None:
-                    self.subspace.remember(x)
-                elif self.method == "signs":
-                    self.signs.remember(x)
+                self._neurons.remember(x)
             pairs = self.select(x)
             if with_labels or (self.training and (self.output or labels is not None)):
                 pairs = self._including(pairs, labels)
-            if self.training and self.method == "signs":
-                self.signs.will_train(pairs.item)
             self.active_share = len(pairs.item) / max(1, len(x) * self.out_features)
             return pairs, SampledLinear.apply(x, self.weight, self.bias, pairs, self.sparse)
 
     def _rows(self, input: Tensor) -> Tensor:
+        self._check_input(input)
+        return input.reshape(-1, self.in_features).contiguous()
+
+    def _follow_size(self) -> None:
+        """A weight can be resized without its layer, as through an embedding that is tied to it."""
+        if (shape := self.weight.shape) != (self.out_features, self.in_features):
+            self.out_features, self.in_features = shape
+
+    def _check_input(self, input: Tensor) -> None:
+        self._follow_size()
         if input.dim() == 0 or input.shape[-1] != self.in_features:
             raise ValueError(
                 f"expected input of shape (..., {self.in_features}), not {tuple(input.shape)}"
             )
-        return input.reshape(-1, self.in_features).contiguous()
 
     def _count_call(self) -> None:
         calls, due, done = self.schedule.tolist()
@@ -350,14 +281,9 @@ class LSHLinear(nn.Linear):
         )
 
     def extra_repr(self) -> str:
-        if self.method == "signs":
-            return f"{super().extra_repr()}, candidates={self.candidates}, bits={self.signs.bits}"
-        rank = "" if self.subspace is None else f", rank={len(self.subspace.query_map)}"
-        tables = f"bits={self.hash.bits}, tables={self.hash.tables}"
-        return f"{super().extra_repr()}, keep={self.keep}, {tables}{rank}"
+        return f"{super().extra_repr()}, {self._neurons.settings()}"
 
 
 def _forget_tables(layer: LSHLinear, _: object) -> None:
-    layer._tables = None
-    if layer.method == "signs" and not layer.weight.is_meta and layer.signs.chosen:
-        layer.candidates = int(layer.signs.chosen)
+    """Pickled layers name this hook."""
+    layer._neurons.after_loading()

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_choice
-from alsh._versioning import stamp_version
+from alsh._base.checks import check_choice
+from alsh._base.versioning import stamp_version
 from alsh.graph.known import own_layer
 from alsh.hashing.projections import make_projection
 

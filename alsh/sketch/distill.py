@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._checks import check_choice, check_int
-from alsh._training import minimise
+from alsh._base.checks import check_choice, check_int
+from alsh._base.training import minimise
 from alsh.sketch.kernel import KernelModel
 from alsh.sketch.race import RaceSketch
 from alsh.sketch.representer import TASKS, RepresenterSketch

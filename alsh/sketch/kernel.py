@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_int, check_real
-from alsh._versioning import stamp_version
+from alsh._base.checks import check_int, check_real
+from alsh._base.versioning import stamp_version
 from alsh.graph.known import own_layer
 from alsh.hashing.blocks import gaussian
 from alsh.hashing.families import L2Hash

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_int
-from alsh._versioning import stamp_version
+from alsh._base.checks import check_int
+from alsh._base.versioning import stamp_version
 from alsh.graph.known import own_layer
 from alsh.hashing.families import HashFamily, SignHash
 

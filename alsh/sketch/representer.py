@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh import _extension
-from alsh._checks import check_choice
-from alsh._prepared import PREPARED, prepared_for
-from alsh._versioning import load_versioned, save_versioned
+from alsh._base import extension
+from alsh._base.checks import check_choice
+from alsh._base.prepared import PREPARED, prepared_for
+from alsh._base.versioning import load_versioned, save_versioned
 from alsh.graph.known import own_layer
 from alsh.hashing.families import L2Hash
 from alsh.hashing.fused import RowMap, can_call_natively
@@ -90,7 +90,7 @@ class RepresenterSketch(nn.Module):
         For a single row, PyTorch's tensors and module call take longer than the sketch does.
         """
         frozen = copy.deepcopy(self).cpu().requires_grad_(False)
-        kernel, outputs = _extension.native and frozen._kernel(), self.counters.shape[2]
+        kernel, outputs = extension.native and frozen._kernel(), self.counters.shape[2]
         empty, float32 = np.empty, np.dtype(np.float32)
 
         def answer(x: Any) -> Any:
@@ -130,7 +130,7 @@ class RepresenterSketch(nn.Module):
             "multipliers": by_row(family.multipliers.double()),
             "salts": by_row(family.salts.double()),
         }
-        return _extension.call("make_sketch", parts=parts)
+        return extension.call("make_sketch", parts=parts)
 
     def predict(self, x: Tensor) -> Tensor:
         """Class indices, or values."""

@@ -3,7 +3,8 @@ profile:
   name: quick
   differences: >-
     A scaled-down check, not a reproduction: 5,000 MNIST digits, quarter-width models trained from
-    scratch for a few epochs, and few timing batches. Table 5.1 times the thesis's full-size models.
+    scratch for a few epochs, and few timing batches. Table 5.1 and Figures 5.1 to 5.5 time the
+    thesis's full-size models.
   model: { size: 32, width: 0.25, batchnorm: true, dropout: 0.0, weights: null }
 
 data:
@@ -19,8 +20,9 @@ schedule:
 studies:
   datasets: [digits]
   trained_timing: { batches: 5, single_images: 21 }
-  batch_time: { batches: 1, trials: 2 }
-  layer_time: { batches: 3, width: 0.25 }
+  batch_time: { batches: 1, trials: 2, by_model: { alexnet: { batches: 5 } } }
+  layer_time: { batches: 2, batch_size: 4, by_model: { alexnet: { batch_size: 32 } } }
+  training_speed: { steps: 3 }
   deep_replacement:
     selectors: [thesis, author_march, vote, calibrated]
     epochs: { alexnet: 5, vgg11: 8 }
@@ -41,6 +43,7 @@ studies:
   networks: { trained: [alexnet, squeezenet1_1, resnet50], trained_peers: [], untrained: [mobilenet_v2], hold_to_avx2: false, rounds: 11 }
   accelerate:
     networks: [alexnet]
+    untrained: []
     agreements: [0.9]
     float_agreements: [0.9]
     repeats: 3
@@ -50,6 +53,7 @@ studies:
     head_images: 1000
     rounds: 11
     arithmetic: { networks: [] }
+  shipping: { networks: [{ name: alexnet, max_mb: null }], peers: [onnxruntime], agreement: 1, calibration_images: 16, int8_images: 8, test_images: 200, head_images: 1000, processes: 3, rounds: 11 }
   frontier: { keep: [0.75, 0.5], seeds: 1, baseline_epochs: 5, epochs: 2, images: 2000 }
   hashed_mnist: { dataset: digits, epochs: 5, straight_through_sizes: [49] }
   spinner_speed: { powers: [9, 10, 11, 12] }
@@ -57,8 +61,7 @@ studies:
   kernel_approximation: { dataset: digits, runs: 3 }
   newton_sketch: { rows: 2048, features: 16, timed_features: [16, 64] }
   structured_networks: { dataset: digits, hidden: [16, 128, 1024] }
-  lsh_search: { dataset: digits, side: 14, queries: 500, crops: { counts: [] }, sentences: { count: 0 } }
-  wide_training: { outputs: [10000], steps: 50 }
+  lsh_search: { dataset: digits, side: 14, queries: 500, crops: { counts: [] }, sentences: { count: 0 }, tokens: { model: null } }
   lsh_linear:
     mlp: { dataset: digits }
     wide: { outputs: [1000, 10000], steps: 50 }

@@ -2,8 +2,13 @@
 networks: [timm/resnet18.a1_in1k, timm/resnet50.a1_in1k, alexnet, squeezenet1_1]
 peers: # those with bf16 run only where the CPU has it
   [pytorch, onnxruntime, openvino, ncnn, pytorch-bf16, openvino-bf16, onnxruntime-int8, openvino-int8, openvino-bf16-int8]
+untrained: [mobilenet_v2, mobilenet_v3_large] # with random weights, and in integers throughout
+held_to_avx2: # on a CPU with AVX-512, these and the untrained ones are measured again without it
+  networks: [timm/resnet18.a1_in1k, timm/resnet50.a1_in1k, squeezenet1_1]
+  test_images: 1000
 agreements: [0.95, 0.9]
 float_agreements: [0.95] # of the control, which has integers=False
+controls: [alexnet, squeezenet1_1] # only these get that control, and the agreements after the first
 calibration_images: 1024 # unlabelled; accelerate splits them itself
 int8_images: 64 # the first of those
 test_images: 3000

@@ -1,6 +1,6 @@
 methods: [thesis, vote, calibrated, l1, random, oracle, fixed, torch-pruning]
 repaired: [fixed, calibrated] # also run with repair=True, without retraining
-retrain: true # false keeps the retrained rows of the stored record
+retrain: true # false leaves out the cells that are retrained
 keep: [0.9, 0.75, 0.5]
 seeds: 3
 timed_batches: 7

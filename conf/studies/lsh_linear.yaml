@@ -5,8 +5,8 @@ mlp:
   epochs: 5
   lr: 0.003
   layer: { rank: 32, tables: 128, bits: 5 }
-wide:
-  outputs: [1000, 3000, 10000, 30000, 100000]
+wide: # the study wide-training reads these
+  outputs: [1000, 10000, 100000]
   features: 128
   batch_size: 128
   noise: 1.0

@@ -1,44 +1,49 @@
-import argparse
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
 import alsh
-from alsh.acceleration import accelerate as entry
-from alsh.acceleration import search
+from alsh.acceleration.clock import Clock
 from alsh.acceleration.costs import HASHINGS
+
+
+class Arithmetic(Clock):
+    """Time is arithmetic, and a hashed layer takes `hashing` times as long as an exact one.
+
+    `shares` has the integer kernels, by layer and kernel, with their shares of the layer's time.
+    """
+
+    def __init__(self):
+        self.hashing, self.gains, self.shares = 2.0, True, {}
+
+    def layers(self, images, *models):
+        rows = (alsh.summary(model, images[0]).layers for model in models)
+        return [{row.name: self._timed(row) for row in own} for own in rows]
+
+    def _timed(self, row):
+        """Which float kernel a layer has depends on real times, so it is not told."""
+        share = 0.5 if "int" in row.kernel else 1
+        return replace(row, seconds=row.macs * 1e-9 * share, kernel=row.kernel and "native")
+
+    def hashed(self, fast, x, names):
+        return {("4", HASHINGS[0]): self.hashing} if "4" in names else {}
+
+    def integers(self, fast, source, x):
+        return {key: share for key, share in self.shares.items() if key[0] in fast.kernels}
+
+    def race(self, models, images):
+        if not self.gains:
+            return dict.fromkeys(models, 1.0)
+        own = {name: model for name, model in models.items() if name != "original"}
+        layers = zip(own, self.layers(images, *own.values()), strict=True)
+        seconds = {name: sum(row.seconds for row in rows.values()) for name, rows in layers}
+        return seconds | {"original": 3 * seconds["exact"]}
 
 
 @pytest.fixture(autouse=True)
 def clock(monkeypatch):
-    """Time is arithmetic, and a hashed layer takes `hashed` times as long as an exact one.
-
-    `integers` has the integer kernels that save time, by layer and kernel, with their shares of it.
-    """
-    settings = argparse.Namespace(hashed=2.0, gains=True, integers={})
-
-    def layers(xs, *models):
-        rows = (alsh.summary(model, xs).layers for model in models)
-        return [{r.name: replace(r, seconds=r.macs * 1e-9, kernel="") for r in own} for own in rows]
-
-    def total(model, xs):
-        rows = alsh.summary(model, xs).layers
-        return sum(r.macs * 1e-9 * (0.5 if "int" in r.kernel else 1) for r in rows)
-
-    def totals(models, xs):
-        return {name: total(model, xs) if settings.gains else 1 for name, model in models.items()}
-
-    for module in (entry, search):
-        monkeypatch.setattr(module, "layer_times", layers)
-    monkeypatch.setattr(entry, "race", totals)
-    monkeypatch.setattr(
-        search,
-        "hashed_times",
-        lambda fast, x, names: {("4", HASHINGS[0]): settings.hashed} if "4" in names else {},
-    )
-    monkeypatch.setattr(
-        search,
-        "integer_times",
-        lambda fast, *_: {k: v for k, v in settings.integers.items() if k[0] in fast.kernels},
-    )
-    return settings
+    """Every call of `alsh.accelerate` gets it, unless it gives its own."""
+    made = Arithmetic()
+    monkeypatch.setattr(alsh, "accelerate", partial(alsh.accelerate, clock=made))
+    return made

@@ -18,7 +18,9 @@ from alsh.acceleration.allocation import Plan
 from alsh.acceleration.bounds import lower_bound, mean_lower_bound
 from alsh.acceleration.copies import copy_groups
 from alsh.acceleration.outputs import cosine, pixels, why_not_class_scores
+from alsh.acceleration.promise import Promise
 from alsh.acceleration.splitting import Split
+from alsh.acceleration.trials import Trials
 
 DISTRIBUTIONS = {  # each with its mean
     "coin": (lambda rng, n: rng.random(n) < 0.9, 0.9),
@@ -28,6 +30,7 @@ DISTRIBUTIONS = {  # each with its mean
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_the_bound_for_fractions_is_too_high_no_more_often_than_its_risk(name):
     (draw, mean), rng = DISTRIBUTIONS[name], np.random.default_rng(0)
@@ -41,27 +44,28 @@ def test_steady_fractions_get_a_tighter_bound_than_coins_with_their_mean():
     assert mean_lower_bound(torch.ones(50), 0.03) >= (0.4 * 0.03) ** (1 / 50)
 
 
-class Simulated(search.Search):
-    """Plans whose true agreement is known. A model's output is its images' scores."""
+class Simulated:
+    """A search whose plans have a known agreement. A model's output is its images' scores."""
 
     def __init__(self, judge, rate, rng):
         self.judge, self.rate, self.rng, self.tested = judge, rate, rng, []
         self.split = self.wanted = Split([], [], [torch.zeros(200)])
-        self.plans = [Plan({}, 0.85**steps, 0) for steps in range(20, -1, -1)]
-        self.say = lambda _: None
-
-    def _tuned(self, loss):
-        return self.built(self.plans[-1])
+        self.plans = self.rounding_plans = [Plan({}, 1e-4 * 0.6**n, 0) for n in range(8, -1, -1)]
+        self.say, self.fits, judge.expected_loss = lambda _: None, lambda _: True, lambda *_: 0
 
     def built(self, plan):
-        self.tested.append(plan.divergence)
-        scores = torch.tensor(self.rng.random(200) < self.rate).double()
-        return search.Candidate(plan, None, lambda _: scores)
+        def model(_):
+            self.tested.append(plan.divergence)
+            return torch.from_numpy(self.rng.random(200) < self.rate).double()
+
+        return search.Candidate(plan, None, model)
+
+    def confirmed(self, agreement):
+        return Trials(self, Promise(agreement)).confirmed()
 
 
 @pytest.mark.parametrize("kind", [Top1, ByMetric])
-def test_three_looks_pass_a_model_below_the_agreement_at_most_one_time_in_ten(kind, monkeypatch):
-    monkeypatch.setattr(search, "allowed_loss", lambda *_: 0)
+def test_three_looks_pass_a_model_below_the_agreement_at_most_one_time_in_ten(kind):
     judge, rng = object.__new__(kind), np.random.default_rng(0)
     judge.scores = lambda got, _: got[0]
     bound = cache(
@@ -132,7 +136,7 @@ def test_images_that_leave_the_model_in_no_doubt_get_a_warning():
     assert "are new to the model" in text and "compares the largest of 6 class scores" in text
 
 
-def test_embeddings_are_told_from_class_scores():
+def test_embeddings_are_told_from_class_scores(clock):
     pool, x = (nn.ReLU(), nn.AdaptiveAvgPool2d(1), nn.Flatten()), images(4)
     features, squeezed = (nn.Sequential(nn.Conv2d(3, 9, side), *pool) for side in (3, 1))
     headless = classifier()
@@ -142,7 +146,7 @@ def test_embeddings_are_told_from_class_scores():
     assert why_not_class_scores(squeezed, squeezed(x)) is None
     assert why_not_class_scores(classifier(), torch.eye(4)) is None
     with pytest.warns(UserWarning, match="look like embeddings .*pooled features.*metric='cosine'"):
-        entry.prepare(features, x, None, False, False, 0)
+        entry.prepare(features, x, None, False, False, 0, clock=clock)
 
 
 def test_the_ready_metrics():

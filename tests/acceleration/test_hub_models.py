@@ -77,16 +77,25 @@ def photos(tmp_path):
     return tmp_path / "photos"
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_timm_name_with_its_own_preprocessing(photos, tmp_path, alsh_command):
     timm = pytest.importorskip("timm")
     model, out = timm.create_model("test_resnet", num_classes=3).eval(), tmp_path / "fast.pt"
     torch.save(model.state_dict(), tmp_path / "weights.pt")
     words = ["timm/test_resnet.r160_in1k", photos, "--weights", tmp_path / "weights.pt"]
     status, text, err = alsh_command("accelerate", *words, "--out", out)
-    assert status == 0 and "timm.create_model('test_resnet.r160_in1k', num_classes=3)" in text, err
+    assert status == 0 and f"alsh.load({str(out)!r})" in text, err
     fast, x = alsh.load(out, model), torch.randn(2, 3, 160, 160)
     assert_near(fast(x), model(x), 1e-4)
-    assert fast.origin.input_shape == (1, 3, 160, 160)
+    assert fast.labelling.preprocessing.size == (160, 160)
+    for flags, cause in (
+        (["--class-agreement", "0.9", "1=0.9"], "one SHARE for every class, or NAME=SHARE"),
+        (["--class-agreement", "3=0.9"], "from 0 to 2, not 3"),
+        (["--class-agreement", "0.9", "--tolerance", "1"], "have no --class-agreement"),
+        (["--max-mb", "0.001"], "no model was found within max_bytes=1,000"),
+    ):
+        status, _, err = alsh_command("accelerate", *words, "--out", out, *flags)
+        assert status == 2 and cause in err, err
     assert (
         "timm has no model"
         in alsh_command("accelerate", "timm/hf-hub:a/b", photos, "--out", out)[2]
@@ -100,7 +109,12 @@ def test_the_command_takes_a_hub_model_and_runs_none_of_its_code(photos, tmp_pat
     (folder / "preprocessor_config.json").write_text(json.dumps(processor))
     status, _, err = alsh_command("accelerate", folder, photos, "--out", out)
     assert status == 0, err
-    assert alsh.load(out, model).origin.input_shape == (1, 3, 36, 36)
+    classes, preprocessing = alsh.load(out, model).labelling
+    assert classes == list(model.config.id2label.values()) and preprocessing.size == (36, 36)
+    model.resnet.save_pretrained(folder)  # the backbone alone
+    status, _, err = alsh_command("accelerate", folder, photos, "--out", tmp_path / "headless")
+    assert status == 2 and "no weights for classifier.1.bias, classifier.1.weight" in err
+    assert not (tmp_path / "headless").exists()
     own = {"AutoConfig": "own.Config", "AutoModelForImageClassification": "own.Model"}
     (folder / "config.json").write_text(json.dumps({"model_type": "own", "auto_map": own}))
     (folder / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")

@@ -2,6 +2,8 @@
 
 import argparse
 import copy
+import io
+import pickle
 
 import pytest
 import torch
@@ -12,6 +14,8 @@ from torch import nn
 import alsh
 
 SAMPLE = ROOT / "tests/fixtures/accelerated-v1"
+
+pytestmark = pytest.mark.filterwarnings("ignore:alsh.runtime cannot run this file")
 
 
 @pytest.fixture
@@ -30,6 +34,10 @@ def test_a_saved_model_opens_without_data_also_on_another_cpu(saved, monkeypatch
     assert_near(alsh.load(path, blank)(x), fast(x), 1e-4)
 
 
+def flipped(content, at):
+    return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
+
+
 def test_a_wrong_architecture_or_a_damaged_file_names_the_cause(saved):
     _, path = saved
     swapped = network()
@@ -37,21 +45,20 @@ def test_a_wrong_architecture_or_a_damaged_file_names_the_cause(saved):
     for model, cause in (
         (network(width=24), r"0.weight has shape \(24, 3, 3, 3\), not \(32"),
         (network()[:8], "it has no 8.weight"),
-        (nn.Sequential(network()), "no plain Conv2d named 0"),
+        (nn.Sequential(network()), "it has no 0.weight"),
         (network(stride=2), "a stride, an activation"),
         (swapped, "a stride, an activation"),
     ):
         with pytest.raises(ValueError, match=f"not made from this Sequential: .*{cause}"):
             alsh.load(path, model)
-    whole, content = path.read_bytes(), torch.load(path)
-    at = whole.index(content["tensors"]["model.8.weight"].numpy().tobytes()) + 9
-    flipped = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
-    for damaged in (whole[: len(whole) // 2], b"", flipped):
+    whole, content = path.read_bytes(), torch.load(SAMPLE / "fast.pt")
+    old = (SAMPLE / "fast.pt").read_bytes()
+    at = old.index(content["tensors"]["model.8.weight"].numpy().tobytes()) + 9
+    for damaged in (whole[:-99], b"", flipped(whole, len(whole) // 2), old[:-99], flipped(old, at)):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="is damaged"):
             alsh.load(path, network())
     for other, cause in (
-        (content | {"format_version": 4}, "Upgrade alsh"),
         (network().state_dict(), "not a saved accelerated model"),
         (content | {"facts": argparse.Namespace()}, "damaged, or is not"),
     ):
@@ -88,6 +95,7 @@ def with_a_compiled_layer():
     return model
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     "architecture",
     [
@@ -104,6 +112,7 @@ def test_any_model_that_gives_the_architecture_will_do(architecture):
         assert torch.equal(alsh.load(path, architecture())(x), alsh.load(path, network())(x))
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("selector", [None, "vote", "calibrated"])
 @pytest.mark.parametrize(("backend", "dtype"), [("auto", torch.float32), ("torch", torch.float64)])
 def test_what_optimize_returns_is_saved(selector, backend, dtype, tmp_path):
@@ -139,16 +148,32 @@ def test_several_inputs_and_buffers_outside_the_state_dict_are_saved(tmp_path):
     assert_near(alsh.load(tmp_path / "fast.pt", blank)(**call), model(**call), 1e-5)
 
 
-def test_weights_that_cannot_be_saved_are_refused_by_name(tmp_path):
-    model, path = network(), tmp_path / "fast.pt"
+def test_a_fast_model_needs_nothing_of_its_original_to_be_saved(tmp_path):
+    model, path, x = network(), tmp_path / "fast.pt", images(2)
     fast = alsh.optimize(model, images(1))
     for holder in (fast, nn.Sequential(fast)):
         with pytest.raises(RuntimeError, match=r"no state dict.*alsh\.save"):
             holder.state_dict()
-    with pytest.raises(ValueError, match="only its packed weights"):
-        alsh.save(copy.deepcopy(fast), path)
     with torch.no_grad():
         model[0].weight.mul_(2)
-    with pytest.raises(ValueError, match="weights have changed"):
-        alsh.save(fast, path)
-    assert not path.exists()
+    fast.origin = fast.borrowed = fast.exportable = None  # as 0.3.0 advised servers to
+    for own in (fast, copy.deepcopy(fast), pickle.loads(pickle.dumps(fast))):
+        alsh.save(own, path)
+        assert torch.equal(alsh.load(path)(x), fast(x))
+        assert torch.equal(alsh.load(path, model)(x), fast(x))
+
+
+@pytest.mark.filterwarnings("ignore:hash_outputs will not")
+@pytest.mark.parametrize("optimized", [False, True])
+def test_a_model_with_hashed_outputs_is_saved_with_its_codes(optimized):
+    def dense():
+        layers = [nn.Conv2d(3, 16, 3), nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(64, 3000)]
+        return nn.Sequential(*layers).eval()
+
+    x = images(300)
+    hashed = alsh.hash_outputs(dense(), [x], layers=["3"])
+    assert isinstance(hashed[3], alsh.LSHLinear)
+    fast = alsh.optimize(hashed, x[:1]) if optimized else hashed
+    alsh.save(fast, stream := io.BytesIO())
+    with torch.no_grad():
+        assert torch.equal(alsh.load(io.BytesIO(stream.getvalue()), dense())(x[:1]), fast(x[:1]))

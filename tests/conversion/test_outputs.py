@@ -1,4 +1,4 @@
-"""`hash_outputs` on small random models, with transformers' `generate` where that is installed."""
+"""`hash_outputs` on small random models."""
 
 import pytest
 import torch
@@ -6,9 +6,9 @@ from helpers import ROOT, same_state
 from torch import nn
 
 import alsh
-from alsh import _extension
+from alsh._base import extension
 
-pytestmark = pytest.mark.skipif(not _extension.native, reason="without the kernel it runs dense")
+pytestmark = pytest.mark.skipif(not extension.native, reason="without the kernel it runs dense")
 WORDS = 20000
 
 
@@ -46,7 +46,7 @@ def test_only_the_wide_output_layer_of_a_copy_is_hashed(tagger):
     assert fast.head.weight is fast.embed.weight is not model.embed.weight
     assert f"head: {fast.head.candidates} candidates of 20,000" in str(fast.report)
     assert "tags: stays dense, which is faster for only 5 outputs" in str(fast.report)
-    ours, theirs = (each(torch.tensor([[5, 6]]))["words"] for each in (fast, model))
+    ours, theirs = (each(torch.tensor([[5]]))["words"] for each in (fast, model))
     assert ours.argmax(-1).equal(theirs.argmax(-1)) and not ours.equal(theirs)
 
 
@@ -58,11 +58,21 @@ def test_it_is_saved_once_and_loads_into_an_empty_model(tagger, tmp_path):
     with torch.device("meta"):
         empty, other = Tagger(), Tagger(WORDS + 1)
     for architecture in (empty, fast):
-        loaded, x = alsh.load(path, architecture), tokens(1, 2)
+        loaded, x = alsh.load(path, architecture), tokens(1, 1)
         assert loaded(x)["words"].equal(fast(x)["words"]) and loaded.head.why_dense is None
         assert loaded.head.weight is loaded.embed.weight and loaded.report == fast.report
     with pytest.raises(ValueError, match=r"not made from this Tagger: its embed\.weight has shape"):
         alsh.load(path, other)
+
+
+def test_a_model_that_was_halved_afterwards_keeps_its_check(tmp_path):
+    model, path = nn.Sequential(nn.Tanh(), nn.Linear(16, 2000)), tmp_path / "fast.pt"
+    with pytest.warns(UserWarning, match="not make this model faster"):
+        fast = alsh.hash_outputs(model, torch.randn(300, 16), recall=0.9).bfloat16()
+    alsh.save(fast, path)
+    assert alsh.load(path, model)[1].weight.equal(fast[1].weight)
+    with pytest.raises(ValueError, match="other outputs"):
+        alsh.load(path, nn.Sequential(nn.Sigmoid(), model[1]))
 
 
 def test_padding_is_left_out(tagger):
@@ -89,30 +99,33 @@ def test_mistakes_and_models_with_nothing_to_gain(tagger):
     assert same_state(same.state_dict(), narrow.state_dict())
 
 
-@pytest.mark.parametrize("kind", ["gpt2", "t5"])
-def test_generate_with_beams_and_sampling(kind, tmp_path):
-    hub = pytest.importorskip("transformers")
-    special = {"vocab_size": WORDS, "bos_token_id": 1, "eos_token_id": 1, "pad_token_id": 0}
-    if kind == "gpt2":
-        model = hub.GPT2LMHeadModel(hub.GPT2Config(n_embd=128, n_layer=1, n_head=2, **special))
-    else:
-        sizes = {"d_model": 128, "d_ff": 32, "num_layers": 1, "num_heads": 2}
-        model = hub.T5ForConditionalGeneration(
-            hub.T5Config(**sizes, **special, decoder_start_token_id=0)
-        )
-    ids = tokens(8, 64)
-    fast = alsh.hash_outputs(
-        model.eval(), hub.BatchEncoding({"input_ids": ids}), top=4, recall=0.98
-    )
-    assert type(fast) is type(model) and fast.lm_head.weight is fast.get_input_embeddings().weight
-    alsh.save(fast, tmp_path / "fast.pt")
-    for settings in ({}, {"num_beams": 2}, {"do_sample": True, "top_k": 2}):
-        texts = []
-        for each in (model, fast, alsh.load(tmp_path / "fast.pt", model)):
-            torch.manual_seed(0)
-            texts.append(each.generate(ids[:1, :6], max_new_tokens=4, **settings))
-        assert texts[1].equal(texts[2]) and fast.lm_head.why_dense is None
-        assert "num_beams" in settings or texts[0].equal(texts[1])  # beams compare estimated sums
+@torch.no_grad()
+@pytest.mark.parametrize("layout", ["batch first", "time first", "flat"])
+def test_a_text_is_scored_exactly_in_any_layout(layout):
+    layers = [nn.Embedding(1000, 24), nn.Linear(24, 96), nn.Linear(96, WORDS)]
+    model = nn.Sequential(*layers[:2], nn.Flatten(0, int(layout == "flat")), layers[2])
+    fast, text = alsh.hash_outputs(model, torch.arange(400).view(4, 100)), torch.tensor([[3, 4]])
+    text = text.T if layout == "time first" else text
+    assert fast(text).equal(model(text)) and "2 positions" in fast[3].why_dense
+    assert not fast(text[:1, :1]).equal(model(text[:1, :1])) and fast[3].why_dense is None
+
+
+@torch.no_grad()
+def test_loading_refuses_a_model_that_computes_something_else(tagger, tmp_path):
+    (_, fast), path = tagger, tmp_path / "fast.pt"
+    with torch.device("meta"):
+        same, other = Tagger(), Tagger()
+    other.body[1] = nn.GELU()
+    alsh.save(fast, path)
+    alsh.save(alsh.load(path, same), path)  # the check survives a second saving
+    with pytest.raises(ValueError, match="not made from this Tagger: it gives other outputs"):
+        alsh.load(path, other)
+    by_hand = nn.Sequential(nn.ReLU(), fast.head)  # whose inputs are not known
+    alsh.save(by_hand, path)
+    dense = nn.Linear(96, WORDS, bias=False, device="meta")
+    assert alsh.load(path, nn.Sequential(nn.ReLU(), dense))[1].weight.equal(fast.head.weight)
+    with pytest.raises(ValueError, match=r"its 0 is Tanh\(\), not ReLU\(\)"):
+        alsh.load(path, nn.Sequential(nn.Tanh(), dense))
 
 
 @torch.no_grad()

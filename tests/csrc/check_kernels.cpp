@@ -141,6 +141,22 @@ static bool rounding_agrees(const Form& form) {
     return bytes == std::vector<std::uint8_t>{0, 0, 2, 2, 255, 255, 0};
 }
 
+// The check before a form's first use must notice one value that is a little off.
+static bool spoilt_forms_are_caught(const Form& form) {
+    static const Form* sound;
+    sound = &form;
+    Form steps = form, scans = form;
+    steps.run_step = [](const Step& step, const Share& share) {
+        sound->run_step(step, share);
+        if (step.activation.curve == Curve::gelu) step.output.data[40] += 0.01f;
+    };
+    scans.signs.scan = [](const SignCodes& codes, Size first, Size last, const ScanQuery* asked, Size count, Size place) {
+        sound->signs.scan(codes, first, last, asked, count, place);
+        if (count == kQueriesToAPass) asked[count - 1].estimates[kBlockRows - 1] += 1;
+    };
+    return first_wrong_kernel(steps) && first_wrong_kernel(scans);
+}
+
 int main() {
     for (auto form = supported_integer_forms(); *form; ++form) {
         for (int trial = 0; trial < 60; ++trial) {
@@ -156,6 +172,8 @@ int main() {
         for (Kind kind : {Kind::direct, Kind::sparse, Kind::paired})
             if (!(step_error(**kernels, kind) < 2e-3)) return 3;
         if (!scan_agrees(**kernels)) return 4;
+        if (first_wrong_kernel(**kernels)) return 8;
+        if (!spoilt_forms_are_caught(**kernels)) return 9;
         if (!rounding_agrees(**kernels)) return 7;
         auto x = noise(64), y = x;
         hadamard(**kernels, x.data(), y.data(), 1, 64, 1);

@@ -9,13 +9,14 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-from alsh import _extension
+from alsh._base import extension, forms
 
 
 @pytest.mark.skipif(
     not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")),
     reason="needs Debian's g++-aarch64-linux-gnu and qemu-user",
 )
+@pytest.mark.slow
 def test_the_arm_form_is_right_and_uses_neon(tmp_path):
     sources, program = ROOT / "alsh/csrc", tmp_path / "check"
     files = [path for path in sources.glob("*/*.cpp") if path.parent.name != "binding"]
@@ -29,7 +30,18 @@ def test_the_arm_form_is_right_and_uses_neon(tmp_path):
     assert sum("fmla" in line and ".4s" in line for line in listing.splitlines()) > 100
 
 
-@pytest.mark.skipif(sys.platform != "linux" or not _extension.native, reason="reads an ELF file")
+@pytest.mark.skipif(sys.platform != "linux" or not extension.native, reason="reads an ELF file")
 def test_the_kernels_use_pytorchs_threads_and_bring_no_runtime_of_their_own():
-    assert _extension.THREADED
-    assert not re.search(rb"lib[gi]?omp5?\.so", Path(_extension.native.__file__).read_bytes())
+    assert extension.THREADED
+    assert not re.search(rb"lib[gi]?omp5?\.so", Path(extension.native.__file__).read_bytes())
+
+
+@pytest.mark.skipif(len(forms.FORMS) < 2, reason="needs a form beside the portable one")
+def test_each_form_passes_its_check_and_one_that_fails_is_not_used(monkeypatch):
+    best, second, *_ = forms.FORMS
+    assert not any(forms.native.first_wrong_kernel(form=name) for name in forms.FORMS)
+    monkeypatch.delenv("ALSH_NATIVE_FORM", raising=False)
+    monkeypatch.setattr(forms, "_first_right", forms._first_right.__wrapped__)
+    monkeypatch.setattr(forms.native, "first_wrong_kernel", lambda form: form == best and "pools")
+    with pytest.warns(UserWarning, match=f"the {best} kernels give wrong pools"):
+        assert forms.form() == second

@@ -173,6 +173,7 @@ IN_PARTS = [
 ]
 
 
+@pytest.mark.quick_cases(7)
 @pytest.mark.parametrize("forward", WHOLE + IN_PARTS)
 def test_optimize_gives_the_same_function(forward):
     for model in (model_of(forward), alsh.convert(model_of(forward), "l1", layers=["b"])):
@@ -185,6 +186,7 @@ def test_optimize_gives_the_same_function(forward):
         assert_same_function(fast, model)
 
 
+@pytest.mark.quick_cases(10)
 @pytest.mark.parametrize("forward", WHOLE + IN_PARTS)
 def test_folding_and_keeping_every_filter_give_the_same_function(forward):
     model, batches = model_of(forward), [images(1), images(3)]

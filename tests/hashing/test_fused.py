@@ -8,15 +8,15 @@ import pytest
 import torch
 from helpers import assert_near
 
-from alsh import _extension
+from alsh._base import extension
 from alsh.hashing import PROJECTIONS, make_projection
 from alsh.sketch import RepresenterSketch
 
-pytestmark = pytest.mark.skipif(not _extension.native, reason="needs the native kernel")
+pytestmark = pytest.mark.skipif(not extension.native, reason="needs the native kernel")
 FUSED = [name for name in PROJECTIONS if "hd1" in name] + ["fastfood", "circulant", "hankel"]
 
 
-@pytest.fixture(params=list(_extension.FORMS))
+@pytest.fixture(params=list(extension.FORMS))
 def form(request, monkeypatch):
     monkeypatch.setenv("ALSH_NATIVE_FORM", request.param)
 

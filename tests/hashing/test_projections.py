@@ -7,7 +7,7 @@ import scipy.linalg
 import torch
 from torch.nn import functional as F
 
-from alsh import _extension
+from alsh._base import extension
 from alsh.hashing import PROJECTIONS, blocks, fwht, make_projection
 from alsh.hashing.projections import Achlioptas, Dense
 
@@ -111,10 +111,10 @@ def test_kac_walk_takes_n_log_n_rotations():
 
 
 @pytest.mark.parametrize("size", [1, 2, 8, 16, 64, 2048])
-@pytest.mark.parametrize("form", [*_extension.FORMS, None])
+@pytest.mark.parametrize("form", [*extension.FORMS, None])
 def test_fwht_equals_the_hadamard_matrix(size, form, monkeypatch):
     monkeypatch.setenv("ALSH_NATIVE_FORM", form) if form else monkeypatch.setattr(
-        _extension, "native", None
+        extension, "native", None
     )
     x = torch.randn(size, 3).T.requires_grad_()
     matrix = torch.tensor(scipy.linalg.hadamard(size) / math.sqrt(size)).float()

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 import torch
 
-from alsh import _extension
+from alsh._base import extension
 from alsh.hashing import signs
 from alsh.hashing.sign_maps import LEADING, fit_maps, whole_bits
 
-FORMS = [*_extension.FORMS, "torch"]
-needs_native = pytest.mark.skipif(not _extension.native, reason="needs the native kernel")
+FORMS = [*extension.FORMS, "torch"]
+needs_native = pytest.mark.skipif(not extension.native, reason="needs the native kernel")
 
 
 @pytest.fixture(params=FORMS)
 def form(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(_extension, "native", None)
+        monkeypatch.setattr(extension, "native", None)
     else:
         monkeypatch.setenv("ALSH_NATIVE_FORM", request.param)
     return request.param

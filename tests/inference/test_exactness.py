@@ -72,6 +72,7 @@ EDITS = [
 ]
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize("edit", EDITS)
 def test_a_model_that_was_edited(edit):
     model, x = chain(), images(2)
@@ -214,6 +215,7 @@ class DefaultDtype:
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     "ambient",
     [

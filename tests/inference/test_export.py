@@ -40,6 +40,7 @@ RECORDERS = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("recorder", RECORDERS)
 @pytest.mark.parametrize("selector", ["l1", "fixed"])
 def test_fixed_filters_are_recorded(recorder, selector):
@@ -52,7 +53,7 @@ def test_fixed_filters_are_recorded(recorder, selector):
 def test_everything_else_is_refused_with_a_way_out(recorder):
     x, hashed = images(), converted("vote")
     sparse = nn.Sequential(nn.Flatten(), alsh.LSHLinear(192, 16)).eval()
-    for model in (hashed, alsh.optimize(hashed, x), alsh.optimize(Net(), x), sparse):
+    for model in (hashed, alsh.optimize(hashed, x), alsh.optimize(Net(), x, "torch"), sparse):
         with pytest.raises(RuntimeError, match=r"'fixed' or 'l1' selector|a plain Linear"):
             RECORDERS[recorder](model, x)
 
@@ -68,6 +69,7 @@ def test_a_traced_hadamard_transform_is_no_constant():
     assert_near(torch.jit.trace(layer, torch.randn(2, 64))(x), layer(x), 1e-5)
 
 
+@pytest.mark.slow
 def test_compile_gives_the_same_function_or_names_the_graph_break():
     model = converted("calibrated")
     for made in (model, *(alsh.optimize(model, images(), backend) for backend in BACKENDS)):
@@ -79,6 +81,7 @@ def test_compile_gives_the_same_function_or_names_the_graph_break():
             assert_near(compiled(x), model(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamo", [True, False])
 def test_onnx_holds_a_plainly_smaller_network(dynamo, tmp_path):
     if not os.environ.get("CI"):  # which must not pass by skipping
@@ -94,7 +97,9 @@ def test_onnx_holds_a_plainly_smaller_network(dynamo, tmp_path):
         x = images(3)
         (out,) = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
         assert_near(torch.from_numpy(out), model(x), 1e-5)
-    shapes = [tuple(weight.dims) for weight in onnx.load(path).graph.initializer]
+    graph = onnx.load(path).graph
+    constants = [node.attribute[0].t for node in graph.node if node.op_type == "Constant"]
+    shapes = [tuple(weight.dims) for weight in (*graph.initializer, *constants)]
     assert {s for s in shapes if len(s) == 4} == {(4, 3, 3, 3), (4, 4, 3, 3), (4, 8, 1, 1)}
     assert [sorted(s) for s in shapes if len(s) == 2] == [[4, 16]]
     with pytest.raises(Exception, match=r"'fixed' or 'l1' selector"):

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
 import alsh
-from alsh import _extension
+from alsh._base import extension
 from alsh.experiments.models import ModelSpec, build_model
 from alsh.inference import backends
 
@@ -90,6 +90,7 @@ def images(count, side=8):
     return torch.randn(count, 3, side, side) + torch.randn(count, 3, 1, 1)
 
 
+@pytest.mark.quick_cases(13)
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("selector", ["thesis", "vote", "calibrated"])
 @pytest.mark.parametrize("name", TRAPS)
@@ -103,6 +104,7 @@ def test_optimized_equals_converted(name, selector, backend):
         assert_near(fast(x), model(x), 1e-4)
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
     "selector", [None, "thesis", "vote", "calibrated", "l1", "fixed", "oracle"]
@@ -118,6 +120,7 @@ def test_the_papers_models(name, size, selector, backend):
         assert_near(fast(x), model(x))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "name",
     [
@@ -215,6 +218,7 @@ def test_hooks_still_run():
     assert_near(alsh.optimize(model, x)(x), model(x))
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("selector", ["vote", "calibrated"])
 def test_threads_copies_and_the_source_share_nothing(backend, selector):
@@ -258,8 +262,8 @@ def test_the_summary_says_what_happened_to_each_layer():
 
 
 def test_without_the_extension_auto_says_so_once_and_native_refuses(monkeypatch):
-    monkeypatch.setattr(_extension, "native", None)
-    monkeypatch.setattr(_extension, "MISSING", "the native kernel is not built", raising=False)
+    monkeypatch.setattr(extension, "native", None)
+    monkeypatch.setattr(extension, "MISSING", "the native kernel is not built", raising=False)
     backends._say_once.cache_clear()
     model, x = trap("residual"), images(1)
     with pytest.warns(UserWarning, match="using the torch back end") as caught:
@@ -279,3 +283,11 @@ def test_mistakes_are_named():
         fast(torch.zeros(1, 4, 8, 8))
     with pytest.raises(RuntimeError, match="cannot train"):
         fast.train()
+
+
+def test_a_wrapped_function_beside_a_transformers_layer_spoils_no_later_trace():
+    dropping = [torchvision.ops.StochasticDepth(0.1, "row") for _ in range(2)]
+    model = nn.Sequential(dropping[0], nn.Linear(128, 128), dropping[1]).eval()
+    x = torch.randn(2, 5, 128)
+    assert_near(alsh.optimize(model, x)(x), model(x))
+    assert_near(torch.fx.symbolic_trace(model)(x), model(x))

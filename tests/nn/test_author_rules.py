@@ -8,7 +8,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import alsh
-from alsh import ALSHConv2d, _extension
+from alsh import ALSHConv2d
+from alsh._base import extension
 from alsh.nn.compact import Compact
 
 MARCH = {"scale_filters": False, "neighbour_bits": True}
@@ -71,7 +72,7 @@ def test_neighbour_bits_favour_the_codes_of_equal_bits_on_smooth_images():
 
 
 @pytest.mark.parametrize("rule", [APRIL, MARCH])
-@pytest.mark.parametrize("backend", ["torch", *(["native"] if _extension.native else [])])
+@pytest.mark.parametrize("backend", ["torch", *(["native"] if extension.native else [])])
 def test_optimized_models_follow_the_same_rule(rule, backend):
     convolutions = (nn.Conv2d(c, 48, 3, padding=1) for c in (3, 48, 48))
     dense = nn.Sequential(*(layer for conv in convolutions for layer in (conv, nn.ReLU())))

@@ -182,8 +182,10 @@ def test_under_autocast_a_layer_takes_the_half_precision_output_of_another(selec
             model = nn.Sequential(nn.Conv2d(8, 8, 1), layer)
             for _ in range(2):  # a refit measures the responses in another way
                 alsh.calibrate(model, x)
+        torch.manual_seed(1)  # redrawn draws from it
         layer(x).sum().backward()
     mask = layer.active_mask
+    torch.manual_seed(1)
     layer(x.float())
     assert torch.equal(layer.active_mask, mask) and layer.weight.grad.any()
 

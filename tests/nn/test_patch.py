@@ -53,6 +53,7 @@ def test_the_chosen_pairs_hold_far_more_than_their_share_of_the_response():
     assert_near(converted(dense, keep=1.0)(x), dense(x), 1e-5)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("padding_mode", ["zeros", "reflect"])
 def test_optimize_and_summary(backend, padding_mode):

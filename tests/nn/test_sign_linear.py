@@ -10,9 +10,9 @@ from torch import nn
 from torch.nn import functional as F
 
 import alsh
-from alsh import _extension
+from alsh._base import extension
 
-pytestmark = pytest.mark.skipif(not _extension.native, reason="without the kernel it runs dense")
+pytestmark = pytest.mark.skipif(not extension.native, reason="without the kernel it runs dense")
 
 
 def inputs(count):
@@ -71,7 +71,7 @@ def test_it_runs_dense_and_says_why(layers):
     dense, layer = layers
     broken = inputs(2)
     broken[1, 5] = torch.nan
-    for x, why in [(inputs(40)[None], "prompt"), (broken, "not finite"), (inputs(0), "faster")]:
+    for x, why in [(inputs(2)[None], "prompt"), (broken, "not finite"), (inputs(0), "faster")]:
         torch.testing.assert_close(layer(x), dense(x), equal_nan=True)
         assert why in layer.why_dense
     layer.candidates = 15000
@@ -83,6 +83,7 @@ def test_it_runs_dense_and_says_why(layers):
     assert layer.weight.grad.equal(dense.weight.grad) and "gradients" in layer.why_dense
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_it_compiles_as_it_is_and_exports_as_dense(layers):
     (dense, layer), x = layers, inputs(1)
@@ -100,6 +101,97 @@ def test_the_codes_follow_the_weights(layers):
     assert (layer(x)[:, :50] == -torch.inf).all() and not layer(x).isnan().any()
     layer.weight[777, 0] = torch.nan
     assert layer(x)[:, 777].isnan().all()
+
+
+def answers(layer, x):
+    """The largest outputs' places, within decoding and from a lone call."""
+    with alsh.decoding():
+        deferred = layer(x).argmax(1)
+    assert layer.why_dense is None
+    return deferred.tolist(), layer(x).argmax(1).tolist()
+
+
+def raise_a_row(layer, x):
+    layer.weight.data[4321] = x[0] / 2
+
+
+def raise_a_bias(layer, x):
+    layer.bias.detach().numpy()[4321] = 9
+
+
+def add_rows(layer, x):
+    layer.weight.data = torch.cat([layer.weight.data, torch.zeros(99, 96), x / 2])
+    layer.bias.data = F.pad(layer.bias.data, (0, 100))
+
+
+def drop_the_best_row(layer, x):
+    best = int(F.linear(x, layer.weight, layer.bias).argmax())
+    layer.weight.data, layer.bias.data = layer.weight.data[:best], layer.bias.data[:best]
+
+
+def load_weights_beside_old_codes(layer, x):
+    state = copy.deepcopy(layer.state_dict())
+    state["weight"][4321] = x[0] / 2
+    layer.load_state_dict(state)
+
+
+@pytest.mark.parametrize("mask", [0, -1e9])
+@pytest.mark.parametrize(
+    "change",
+    [raise_a_row, raise_a_bias, add_rows, drop_the_best_row, load_weights_beside_old_codes],
+)
+def test_changes_that_pytorch_does_not_count_are_seen(layers, change, mask):
+    layer, x = layers[1], inputs(1)
+    layer.bias[:200] += mask
+    layer.bias[19000] += 3
+    assert answers(layer, x) == ([19000], [19000])
+    change(layer, x * 3)
+    best = F.linear(x, layer.weight, layer.bias).argmax(1).tolist()
+    assert answers(layer, x) == (best, best) and best != [19000]
+    assert layer.out_features == len(layer.weight) == layer(x).shape[1]
+
+
+def test_lone_calls_see_a_general_change_at_once_and_any_row_in_turn(layers):
+    layer, x = layers[1], inputs(1)
+    layer(x)
+    layer.weight.data.neg_()
+    assert layer(x).argmax() == F.linear(x, layer.weight, layer.bias).argmax()
+    layer.weight.data[10_050] = x[0]
+    assert layer(x).argmax() != 10_050
+    assert any(layer(x).argmax() == 10_050 for _ in range(20011 // 32))
+
+
+def test_a_change_in_inference_mode_is_seen(calibrated):
+    with torch.inference_mode():
+        layer, x = copy.deepcopy(calibrated[1]), inputs(1)
+        layer(x)
+        add_rows(layer, x)
+        assert answers(layer, x) == ([20110], [20110])
+        layer.weight[5] = x[0]
+        assert answers(layer, x) == ([5], [5])
+
+
+@pytest.mark.parametrize("sparse", [True, False], ids=["accumulation", "momentum and decay"])
+def test_every_neuron_that_a_step_moves_is_encoded_again(sparse):
+    layer = alsh.LSHLinear(32, 3000, keep=0.005, output=True, sparse=sparse, method="signs")
+    extras = {} if sparse else {"momentum": 0.9, "weight_decay": 0.01}
+    optimizer, x = torch.optim.SGD(layer.parameters(), 20, **extras), torch.randn(3, 8, 32)
+    for _ in range(2):
+        optimizer.zero_grad()
+        for some in x:
+            layer.cross_entropy(some, torch.randint(3000, (8,))).backward()
+        optimizer.step()
+    fresh = copy.deepcopy(layer)
+    fresh.signs._encode_all(fresh, fresh.signs._maps())
+    assert layer.select(x.flatten(0, 1)).item.equal(fresh.select(x.flatten(0, 1)).item)
+
+
+@pytest.mark.parametrize("method", ["tables", "signs"])
+def test_a_hidden_layer_follows_a_resized_weight(method):
+    layer, x = alsh.LSHLinear(8, 100, bias=False, method=method).eval(), torch.randn(1, 8)
+    layer(x)
+    layer.weight.data = torch.cat([layer.weight.data, x])
+    assert layer(x).argmax() == 100
 
 
 def test_its_state_and_pickles_need_no_calibration_data(layers):

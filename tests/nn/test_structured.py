@@ -25,6 +25,7 @@ def test_straight_through_changes_the_gradient_only():
     assert torch.autograd.grad(through.sum(), x)[0].abs().sum() > 0
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("projection", [name for name in PROJECTIONS if name != "achlioptas"])
 def test_structured_linear_learns_a_map_of_its_own_kind(projection):
     layer, x = StructuredLinear(12, 20, projection=projection), torch.randn(64, 12)

@@ -81,6 +81,7 @@ def test_a_sketch_with_many_rows_follows_its_kernel_model():
     torch.testing.assert_close(sketch(x), model(x), atol=0.06, rtol=0)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("task", "outputs"), [("binary", 1), ("binary", 2), ("multiclass", 3), ("regression", 1)]
 )

@@ -1,7 +1,9 @@
 // Python's keyword arguments as checked values. No pointer leaves here before its type and shape are known.
 #pragma once
 
+#ifndef ALSH_FULL_API  // setup.py sets this for a free-threaded Python, which has no stable ABI
 #define Py_LIMITED_API 0x030B0000
+#endif
 #include <Python.h>
 
 #include <forward_list>

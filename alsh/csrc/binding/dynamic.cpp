@@ -64,4 +64,10 @@ PyObject* py_max_pool(const Arguments& given) {
     return without_gil(given, [&](const Form& form, int threads) { return run_steps(form, &s, 1, nullptr, threads); });
 }
 
+static const Offered offered{
+    method<py_convolve>("convolve"),
+    method<py_convolve_sparse>("convolve_sparse"),
+    method<py_max_pool>("max_pool"),
+};
+
 }  // namespace alsh

@@ -1,32 +1,12 @@
-// The functions of the Python module. Each checks its arguments, and then drops the GIL.
+// What the functions of the Python module share. Each checks its arguments, and then drops the GIL.
 #pragma once
 
+#include <vector>
+
 #include "binding/arguments.hpp"
+#include "common/own_team.hpp"
 
 namespace alsh {
-
-// In static.cpp.
-PyObject* py_compile(const Arguments&);
-PyObject* py_run(const Arguments&);
-// In dynamic.cpp.
-PyObject* py_convolve(const Arguments&);
-PyObject* py_convolve_sparse(const Arguments&);
-PyObject* py_max_pool(const Arguments&);
-// In integer.cpp.
-PyObject* py_integer_forms(PyObject*, PyObject*);
-PyObject* py_integer_sums(const Arguments&);
-// In hashing.cpp.
-PyObject* py_select_calibrated(const Arguments&);
-PyObject* py_count_votes(const Arguments&);
-PyObject* py_hadamard(const Arguments&);
-// In signs.cpp.
-PyObject* py_hold_signs(const Arguments&);
-PyObject* py_search_signs(const Arguments&);
-// In small_maps.cpp.
-PyObject* py_make_spinner(const Arguments&);
-PyObject* py_make_sketch(const Arguments&);
-// In training.cpp.
-PyObject* py_transform_tiles(const Arguments&);
 
 inline const Form& chosen_form(const Arguments& given) {
     const char* name = given.text("form");
@@ -60,15 +40,40 @@ template <class Work>
 PyObject* without_gil(const Arguments& given, const Work& work) {
     const int threads = given.integer("threads", 1, 4096);
     const Form& form = chosen_form(given);
+    uses_own_team = given.has("own_threads") && given.flag("own_threads");
     PyThreadState* state = PyEval_SaveThread();
     bool done = false;
     try {
         done = work(form, threads);
     } catch (const std::bad_alloc&) {  // raised below, once the GIL is back
     }
+    uses_own_team = false;
     PyEval_RestoreThread(state);
     if (!done) throw std::bad_alloc();
     Py_RETURN_NONE;
 }
+
+template <PyObject* (*Function)(const Arguments&)>
+PyObject* checked(PyObject*, PyObject* positional, PyObject* named) {
+    return raising([&] {
+        HeldBuffers held;
+        return Function({PyTuple_Size(positional) ? nullptr : named, "the call", held});
+    });
+}
+
+template <PyObject* (*Function)(const Arguments&)>
+PyMethodDef method(const char* name) {
+    return {name, PyCFunction(reinterpret_cast<void (*)()>(checked<Function>)), METH_VARARGS | METH_KEYWORDS, nullptr};
+}
+
+// Each file of bindings ends with one of these, which adds its functions to the module.
+struct Offered {
+    Offered(std::initializer_list<PyMethodDef> methods) { all().insert(all().begin(), methods); }
+
+    static std::vector<PyMethodDef>& all() {
+        static std::vector<PyMethodDef> methods(1);  // Python wants an empty one at the end
+        return methods;
+    }
+};
 
 }  // namespace alsh

@@ -51,4 +51,10 @@ PyObject* py_hadamard(const Arguments& given) {
     return without_gil(given, [&](const Form& form, int threads) { return hadamard(form, x.data, out, rows, size, threads); });
 }
 
+static const Offered offered{
+    method<py_select_calibrated>("select_calibrated"),
+    method<py_count_votes>("count_votes"),
+    method<py_hadamard>("hadamard"),
+};
+
 }  // namespace alsh

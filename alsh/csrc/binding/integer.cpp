@@ -29,4 +29,22 @@ PyObject* py_integer_sums(const Arguments& given) {
     Py_RETURN_NONE;
 }
 
+PyObject* py_depthwise_sums(const Arguments& given) {
+    const auto [input, shape] = given.array<const std::uint8_t>("input", {kAny, kAny, kIntegerPanel});
+    const Size side = given.integer("side", 3, 7), stride = given.integer("stride", 1, 2);
+    require(side % 2 && shape[0] >= side && shape[1] >= side, "side", "must be odd, and within the input");
+    const Size height = (shape[0] - side) / stride + 1, width = (shape[1] - side) / stride + 1;
+    chosen_integer_form(given).depthwise_sums({input, shape[1] * kIntegerPanel, kIntegerPanel, side, stride, height, width,
+                                               given.array<const Word>("weights", {side, divide_up(side, 4), kIntegerPanel}).data, 1,
+                                               given.array<const std::int32_t>("totals", {kIntegerPanel}).data,
+                                               given.array<std::int32_t>("sums", {height, width, kIntegerPanel}).data});
+    Py_RETURN_NONE;
+}
+
+static const Offered offered{
+    {"integer_forms", py_integer_forms, METH_NOARGS, nullptr},
+    method<py_integer_sums>("integer_sums"),
+    method<py_depthwise_sums>("depthwise_sums"),
+};
+
 }  // namespace alsh

@@ -18,6 +18,11 @@ PyObject* py_forms(PyObject*, PyObject*) {
     return widths;
 }
 
+PyObject* py_first_wrong_kernel(const Arguments& given) {
+    if (const char* name = first_wrong_kernel(chosen_form(given))) return PyUnicode_FromString(name);
+    Py_RETURN_NONE;
+}
+
 // Takes the OpenMP runtime that a loaded `library` uses. False if it has none.
 PyObject* py_share_threads(const Arguments& given) {
     void* library = dlopen(given.text("library"), RTLD_LAZY | RTLD_NOLOAD);
@@ -32,43 +37,18 @@ PyObject* py_share_threads(const Arguments& given) {
     Py_RETURN_TRUE;
 }
 
-template <PyObject* (*Function)(const Arguments&)>
-PyObject* checked(PyObject*, PyObject* positional, PyObject* named) {
-    return raising([&] {
-        HeldBuffers held;
-        return Function({PyTuple_Size(positional) ? nullptr : named, "the call", held});
-    });
-}
-
-template <PyObject* (*Function)(const Arguments&)>
-PyMethodDef method(const char* name) {
-    return {name, PyCFunction(reinterpret_cast<void (*)()>(checked<Function>)), METH_VARARGS | METH_KEYWORDS, nullptr};
-}
-
-PyMethodDef methods[] = {
-    method<py_compile>("compile"),
-    method<py_run>("run"),
-    method<py_convolve>("convolve"),
-    method<py_convolve_sparse>("convolve_sparse"),
-    method<py_max_pool>("max_pool"),
-    method<py_select_calibrated>("select_calibrated"),
-    method<py_count_votes>("count_votes"),
-    method<py_hadamard>("hadamard"),
-    method<py_hold_signs>("hold_signs"),
-    method<py_search_signs>("search_signs"),
-    method<py_make_spinner>("make_spinner"),
-    method<py_make_sketch>("make_sketch"),
-    method<py_transform_tiles>("transform_tiles"),
+const Offered offered{
     method<py_share_threads>("share_threads"),
-    method<py_integer_sums>("integer_sums"),
-    {"integer_forms", py_integer_forms, METH_NOARGS, nullptr},
+    method<py_first_wrong_kernel>("first_wrong_kernel"),
     {"forms", py_forms, METH_NOARGS, nullptr},
-    {nullptr, nullptr, 0, nullptr},
 };
 
-PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", nullptr, 0, nullptr, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 }  // namespace alsh
 
-PyMODINIT_FUNC PyInit__native() { return PyModuleDef_Init(&alsh::module); }
+PyMODINIT_FUNC PyInit__native() {
+    alsh::module.m_methods = alsh::Offered::all().data();
+    return PyModuleDef_Init(&alsh::module);
+}

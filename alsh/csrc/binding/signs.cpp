@@ -72,4 +72,9 @@ PyObject* py_search_signs(const Arguments& given) {
     return PyBool_FromLong(finite);
 }
 
+static const Offered offered{
+    method<py_hold_signs>("hold_signs"),
+    method<py_search_signs>("search_signs"),
+};
+
 }  // namespace alsh

@@ -106,4 +106,9 @@ PyObject* py_make_sketch(const Arguments& call) {
     return as_function(std::move(map));
 }
 
+static const Offered offered{
+    method<py_make_spinner>("make_spinner"),
+    method<py_make_sketch>("make_sketch"),
+};
+
 }  // namespace alsh

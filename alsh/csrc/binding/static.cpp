@@ -1,5 +1,6 @@
 // Programs from Python. `compile` checks every step once, so that `run` checks only its buffers.
 #include <algorithm>
+#include <type_traits>
 #include <vector>
 
 #include "binding/capsules.hpp"
@@ -14,8 +15,7 @@ constexpr Size kMostFloats = 10'000'000'000'000;
 // Where one of a step's views starts. Buffers are known only when the program runs.
 struct Place {
     std::size_t step;
-    View Step::*floats;  // one of these two is null
-    ByteView Step::*bytes;
+    void (*point)(Step&, float* buffer, Size offset);
     Size buffer, offset;
 };
 
@@ -45,26 +45,47 @@ double read_shape(const Arguments& given, const char* name, ViewOf<Value>& v) {
     return end;
 }
 
-// Into the program's last step: into its `floats` or its `bytes`, where that is not null.
-void read_view(const Arguments& step, const char* name, View Step::*floats, ByteView Step::*bytes, Program& program) {
-    const Arguments given = step.group(name);
+// Into one of the views of the program's last step.
+template <auto Member>
+void read_view(const Arguments& given, const char* name, bool is_written, Program& program) {
+    auto& view = program.steps.back().*Member;
+    using Value = std::remove_pointer_t<decltype(view.data)>;
     const Size buffer = given.integer("buffer", 0, kLargestSetting), offset = given.integer("offset", 0, kMostFloats);
-    const bool is_written = floats == &Step::output || bytes == &Step::output_bytes;
-    Step& last = program.steps.back();
-    Size end = 0;
-    if (given.flag("is_bytes")) {
-        require(bytes, name, "must be floats");
-        end = divide_up(offset + Size(read_shape(given, name, last.*bytes)) + kSpareBytes, sizeof(float)), floats = nullptr;
-    } else {
-        require(floats, name, "must be bytes");
-        end = offset + Size(read_shape(given, name, last.*floats)), bytes = nullptr;
-    }
+    const Size values = offset + Size(read_shape(given, name, view)) + (sizeof(Value) == 1 ? kSpareBytes : 0);
     const std::size_t buffers = std::max<std::size_t>(program.sizes.size(), buffer + 1);
     program.sizes.resize(buffers);
     program.written.resize(buffers);
-    program.sizes[buffer] = std::max(program.sizes[buffer], end);
+    program.sizes[buffer] = std::max(program.sizes[buffer], divide_up(values * sizeof(Value), sizeof(float)));
     if (is_written) program.written[buffer] = true;
-    program.places.push_back({program.steps.size() - 1, floats, bytes, buffer, offset});
+    const auto point = [](Step& step, float* start, Size place) { (step.*Member).data = reinterpret_cast<Value*>(start) + place; };
+    program.places.push_back({program.steps.size() - 1, point, buffer, offset});
+}
+
+using ViewReader = void (*)(const Arguments&, const char*, bool, Program&);
+
+// A step's views, each with a reader for every type of value that it may have.
+constexpr struct {
+    const char* name;
+    bool is_written;
+    ViewReader floats, halves, bytes;
+} kViews[] = {
+    {"input", false, read_view<&Step::input>, nullptr, read_view<&Step::input_bytes>},
+    {"output", true, read_view<&Step::output>, read_view<&Step::output_halves>, read_view<&Step::output_bytes>},
+    {"output_bytes", true, nullptr, nullptr, read_view<&Step::output_bytes>},
+    {"other", false, read_view<&Step::other>, read_view<&Step::other_halves>, nullptr},
+    {"keys", false, read_view<&Step::keys>, nullptr, nullptr},
+};
+
+void read_views(const Arguments& step, Program& program) {
+    require(step.has("input"), "input", "is missing");
+    for (const auto& view : kViews) {
+        if (!step.has(view.name)) continue;
+        const Arguments given = step.group(view.name);
+        const bool is_halves = given.has("is_halves") && given.flag("is_halves");
+        const ViewReader read = given.flag("is_bytes") ? view.bytes : is_halves ? view.halves : view.floats;
+        require(read, view.name, view.floats ? "must be floats" : "must be bytes");
+        read(given, view.name, view.is_written, program);
+    }
 }
 
 }  // namespace
@@ -75,14 +96,10 @@ PyObject* py_compile(const Arguments& given) {
     for (Size i = 0; i < PyList_Size(steps); ++i) {
         const Arguments step(PyList_GetItem(steps, i), "a step", program->constants);
         program->steps.emplace_back();
-        read_view(step, "input", &Step::input, &Step::input_bytes, *program);
-        read_view(step, "output", &Step::output, &Step::output_bytes, *program);
-        if (step.has("output_bytes")) read_view(step, "output_bytes", nullptr, &Step::output_bytes, *program);
-        if (step.has("other")) read_view(step, "other", &Step::other, nullptr, *program);
-        if (step.has("keys")) read_view(step, "keys", &Step::keys, nullptr, *program);
+        read_views(step, *program);
         Step& last = program->steps.back();
         read_step(step, last);
-        if (last.words) last.integer_sums = chosen_integer_form(step).sums;
+        if (last.words) last.integers = &chosen_integer_form(step);
     }
     return as_capsule(std::move(program));
 }
@@ -104,13 +121,17 @@ PyObject* py_run(const Arguments& given) {
                                        : check(held.hold<const float>(buffer, "buffers", {kAny}));
     }
     std::vector<Step> steps = program.steps;
-    for (const auto& [step, floats, bytes, buffer, offset] : program.places) {
-        if (floats) (steps[step].*floats).data = starts[buffer] + offset;
-        else (steps[step].*bytes).data = reinterpret_cast<std::uint8_t*>(starts[buffer]) + offset;
-    }
+    for (const auto& [step, point, buffer, offset] : program.places) point(steps[step], starts[buffer], offset);
     const Size count = steps.size();
+    std::int64_t* tallies = given.has("tallies") ? given.array<std::int64_t>("tallies", {count}).data : nullptr;
+    for (Size i = 0; tallies && i < count; ++i) steps[i].tally = tallies + i;
     double* seconds = given.has("seconds") ? given.array<double>("seconds", {count}).data : nullptr;
     return without_gil(given, [&](const Form& form, int threads) { return run_steps(form, steps.data(), count, seconds, threads); });
 }
+
+static const Offered offered{
+    method<py_compile>("compile"),
+    method<py_run>("run"),
+};
 
 }  // namespace alsh

@@ -124,9 +124,12 @@ void read_integers(const Arguments& given, Step& s, Size filters, double words, 
     s.words = given.array<const Word>("weights", {Size(filters * words)}).data;
     s.scale = floats(given, "scales", filters * scales), s.bias = floats(given, "bias", filters);
     read_activation(given, s);
-    if (!s.output_bytes.count) return;
-    require(s.activation.curve == Curve::clamp, "activation", "must be a clamp where the step writes bytes");
-    read_byte_scale(given, s);
+    if (s.output_bytes.count) read_byte_scale(given, s);
+}
+
+// Such a step bends what it has stored in floats.
+void clamps_before_bytes(const Step& s) {
+    require(!s.output_bytes.count || s.activation.curve == Curve::clamp, "activation", "must be a clamp where the step writes bytes");
 }
 
 void read_int8(const Arguments& given, Step& s) {
@@ -134,10 +137,23 @@ void read_int8(const Arguments& given, Step& s) {
     read_unpadded_window(given, s);
     const Window& w = s.window;
     require(x.pixel_stride == x.channels || w.width == 1, "input", "must have no gaps between its pixels");
-    require(!s.pool.height || !s.output_bytes.count, "pool", "writes no bytes");
     s.span = given.integer("span", 1, kLargestSetting);
     const Size filters = rounded_up(s.output.channels, kIntegerPanel);
     read_integers(given, s, filters, std::ceil(taps(w) * x.channels / sizeof(Word)), 1);
+    s.totals = given.array<const std::int32_t>("totals", {filters}).data;
+    require(!s.pool.height || s.activation.curve == Curve::clamp, "pool", "must follow a clamp");
+}
+
+void read_int8_depthwise(const Arguments& given, Step& s) {
+    keeps_channels(s);
+    require(!given.has("pool"), "pool", "is not for this step");
+    read_unpadded_window(given, s);
+    const Window& w = s.window;
+    require(w.height == w.width && (w.width == 3 || w.width == 5 || w.width == 7) && w.stride_y == w.stride_x &&
+                w.stride_x <= 2 && w.dilation_y == 1 && w.dilation_x == 1,
+            "window", "must be 3x3, 5x5 or 7x7, with stride 1 or 2 and no dilation");
+    const Size filters = rounded_up(s.output.channels, kIntegerPanel);
+    read_integers(given, s, filters, w.width * divide_up(w.height, sizeof(Word)), 1);
     s.totals = given.array<const std::int32_t>("totals", {filters}).data;
 }
 
@@ -146,6 +162,7 @@ void read_int16(const Arguments& given, Step& s) {
     const Size points = s.tile * s.tile;
     read_integers(given, s, rounded_up(s.output.channels, s.panel), points * divide_up(s.input.channels, 2), points);
     s.point_scales = floats(given, "point_scales", points), s.limit = given.integer("limit", 1, INT16_MAX);
+    clamps_before_bytes(s);
 }
 
 void read_round(const Arguments& given, Step& s) {
@@ -159,6 +176,11 @@ void read_border(const Arguments& given, Step& s) {
     s.window.pad_top = given.integer("pad_top", 0, out.height - s.input.height);
     s.window.pad_left = given.integer("pad_left", 0, out.width - s.input.width);
     s.bytes.zero = given.integer("zero", 0, 255);
+}
+
+void read_watch(const Arguments& given, Step& s) {
+    const float low = s.activation.low = given.real("low"), high = s.activation.high = given.real("high");
+    require(low <= high && (!s.input_bytes.count || (low >= 0 && high <= 255)), "low", "and high must be a range of the input's values");
 }
 
 void read_patch(const Arguments& given, Step& s) {
@@ -202,6 +224,8 @@ void read_map(const Arguments& given, Step& s) {
     if (given.has("scale")) s.scale = floats(given, "scale", s.output.channels), s.shift = floats(given, "shift", s.output.channels);
     s.multiplies = given.flag("multiplies");
     read_activation(given, s);
+    clamps_before_bytes(s);
+    if (s.output_bytes.count) read_byte_scale(given, s);
 }
 
 void read_copy(const Arguments& given, Step& s) {
@@ -214,7 +238,7 @@ void read_copy(const Arguments& given, Step& s) {
 }
 
 enum class Other { refused, taken };
-enum class Values { floats, bytes, either };
+enum class Values { floats, bytes, either, any };  // `any` takes halves too, also as `other`
 
 constexpr struct {
     const char* name;
@@ -232,21 +256,28 @@ constexpr struct {
     {"max_pool", Kind::max_pool, read_max_pool, Other::refused},
     {"mean_pool", Kind::mean_pool, read_mean_pool, Other::refused},
     {"adaptive_pool", Kind::adaptive_pool, read_adaptive_pool, Other::refused},
-    {"map", Kind::map, read_map, Other::taken},
+    {"map", Kind::map, read_map, Other::taken, Values::floats, Values::either},
     {"copy", Kind::copy, read_copy, Other::refused},
-    {"int8", Kind::int8, read_int8, Other::taken, Values::bytes, Values::either},
+    {"int8", Kind::int8, read_int8, Other::taken, Values::bytes, Values::any},
+    {"int8_depthwise", Kind::int8_depthwise, read_int8_depthwise, Other::taken, Values::bytes, Values::any},
     {"int16", Kind::int16, read_int16, Other::taken, Values::floats, Values::either},
     {"round", Kind::round, read_round, Other::refused, Values::floats, Values::bytes},
     {"border", Kind::border, read_border, Other::refused, Values::bytes, Values::bytes},
+    {"watch", Kind::watch, read_watch, Other::refused, Values::either},
 };
 
-// Where there are only bytes, `view` takes their shape.
+// Where there are no floats, `view` takes the shape of the narrower values.
+template <class Value>
+void share_shape(View& view, const ViewOf<Value>& narrow, const char* name) {
+    if (!narrow.count) return;
+    if (!view.count) view = {nullptr, narrow.count, narrow.height, narrow.width, narrow.channels, 0, 0, 0, 1};
+    require(same_shape(narrow, view) && narrow.channel_stride == 1, name, "must have its bytes or halves channels-last, in its own shape");
+}
+
 void check_values(View& view, const ByteView& bytes, Values allowed, const char* name) {
     require(allowed != Values::floats || !bytes.count, name, "must be floats for this step");
     require(allowed != Values::bytes || !view.count, name, "must be bytes for this step");
-    if (!bytes.count) return;
-    if (!view.count) view = {nullptr, bytes.count, bytes.height, bytes.width, bytes.channels, 0, 0, 0, 1};
-    require(same_shape(bytes, view) && bytes.channel_stride == 1, name, "must have its bytes channels-last, in its own shape");
+    share_shape(view, bytes, name);
 }
 
 }  // namespace
@@ -256,6 +287,10 @@ void read_step(const Arguments& given, Step& s) {
     s.kind = record.kind;
     check_values(s.input, s.input_bytes, record.input, "input");
     check_values(s.output, s.output_bytes, record.output, "output");
+    require(record.output == Values::any || !(s.output_halves.count || s.other_halves.count), "kind", "takes no halves");
+    share_shape(s.output, s.output_halves, "output"), share_shape(s.other, s.other_halves, "other");
+    require((s.kind == Kind::watch) == !s.output.count, "output", "is for every step but a watch");
+    if (s.kind == Kind::watch) s.output = s.input;
     require(s.input.count > 0 && s.input.count == s.output.count, "output", "must hold as many images as the input");
     require(s.kind == Kind::copy || (s.input.channel_stride == 1 && s.output.channel_stride == 1), "input", "must be channels-last");
     if (s.other.count) {

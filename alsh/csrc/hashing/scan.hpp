@@ -36,7 +36,7 @@ ALSH_INLINE Vec second_of_pair(Words pairs) { return Vec(pairs & 0xFFFF0000u); }
 // `centred` has zeros after its features, up to a multiple of 4. False if the result is not finite.
 bool prepare_scan(const SignCodes& codes, const float* centred, ScanQuery& query) {
     const Size columns = codes.columns(), bits = codes.bits;
-    float* mapped = scratch<float>(Slot::table, columns);
+    float* mapped = query.mapped ? query.mapped : scratch<float>(Slot::table, columns);
     std::memset(mapped, 0, columns * sizeof(float));
     const Size half = parts_of(codes.features, 4) * 2;
     for (Size f = 0; f < half; f += 2) {  // two distant streams come from memory faster than one
@@ -83,6 +83,8 @@ constexpr int kPartsOfABlock = 16 / W;
 struct BlockPart {
     const std::uint8_t* block;
     Size lane, place;
+    float shift, base;
+    const std::uint8_t* ahead;  // what to fetch meanwhile
 };
 
 template <int Queries>
@@ -95,8 +97,8 @@ ALSH_INLINE void write_estimates(const BlockPart& part, Size lines, const Words 
         ALSH_UNROLL
         for (int i = 0; i < 2 * Queries; ++i) {
             const int r = i % 2, q = i / 2;
-            const Vec product = __builtin_convertvector(Lanes(sums[q][run + r]), Vec) * queries[q].step + queries[q].base;
-            estimates[r][q] = load(tail.offsets + row + 16 * r) + queries[q].shift + product * load(tail.scales + row + 16 * r);
+            const Vec product = __builtin_convertvector(Lanes(sums[q][run + r]), Vec) * queries[q].step + (queries[q].base + part.base);
+            estimates[r][q] = load(tail.offsets + row + 16 * r) + (queries[q].shift + part.shift) + product * load(tail.scales + row + 16 * r);
         }
         ALSH_UNROLL
         for (int d = 0; d < kLeading; ++d) {
@@ -111,15 +113,8 @@ ALSH_INLINE void write_estimates(const BlockPart& part, Size lines, const Words 
     }
 }
 
-// `Parts` parts of blocks that lie `apart` blocks from each other, starting with part `start` of `block`.
 template <int Queries, int Parts>
-ALSH_INLINE void scan_parts(const SignCodes& codes, Size block, Size start, Size apart, const ScanQuery* queries, Size place) {
-    const Size lines = codes.bits / 8;
-    BlockPart parts[Parts];
-    for (int p = 0; p < Parts; ++p) {
-        const Size further = p / kPartsOfABlock * apart;
-        parts[p] = {codes.blocks + (block + further) * codes.block_bytes(), (start + p % kPartsOfABlock) * W, place + further * kBlockRows};
-    }
+ALSH_INLINE void scan_together(const BlockPart (&parts)[Parts], Size lines, const ScanQuery* queries) {
     Words sums[Parts][Queries][4] = {};
     Size first = 0;
     do {
@@ -128,7 +123,8 @@ ALSH_INLINE void scan_parts(const SignCodes& codes, Size block, Size start, Size
             ALSH_UNROLL
             for (int p = 0; p < Parts; ++p) {
                 const std::uint8_t* from = parts[p].block + line * kBlockRows + 4 * parts[p].lane;
-                if (parts[p].lane == 0) __builtin_prefetch(from + kScanAhead), __builtin_prefetch(from + kScanAhead + kBlockRows);
+                const std::uint8_t* ahead = parts[p].ahead + line * kBlockRows;
+                if (parts[p].lane == 0) __builtin_prefetch(ahead), __builtin_prefetch(ahead + kBlockRows);
                 const Bytes a = load_as<Bytes>(from), b = load_as<Bytes>(from + kBlockRows);
                 const Bytes fours[] = {a & 15, Bytes(Shorts(a) >> 4) & 15, b & 15, Bytes(Shorts(b) >> 4) & 15};
                 ALSH_UNROLL
@@ -150,8 +146,20 @@ ALSH_INLINE void scan_parts(const SignCodes& codes, Size block, Size start, Size
     } while ((first += kLinesToASum) < lines);
     for (int p = 0; p < Parts; ++p)
         for (Size i = 0; parts[p].lane == 0 && i < Size(sizeof(BlockTail)); i += 64)
-            __builtin_prefetch(parts[p].block + lines * kBlockRows + kScanAhead + i);
+            __builtin_prefetch(parts[p].ahead + lines * kBlockRows + i);
     for (int p = 0; p < Parts; ++p) write_estimates<Queries>(parts[p], lines, sums[p], queries);
+}
+
+// `Parts` parts of blocks that lie `apart` blocks from each other, starting with part `start` of `block`.
+template <int Queries, int Parts>
+ALSH_INLINE void scan_parts(const SignCodes& codes, Size block, Size start, Size apart, const ScanQuery* queries, Size place) {
+    BlockPart parts[Parts];
+    for (int p = 0; p < Parts; ++p) {
+        const Size further = p / kPartsOfABlock * apart;
+        const std::uint8_t* from = codes.blocks + (block + further) * codes.block_bytes();
+        parts[p] = {from, (start + p % kPartsOfABlock) * W, place + further * kBlockRows, 0, 0, from + kScanAhead};
+    }
+    scan_together<Queries>(parts, codes.bits / 8, queries);
 }
 
 // One query leaves registers for several distant blocks, and so for several streams from memory.
@@ -170,6 +178,48 @@ void scan_blocks(const SignCodes& codes, Size first, Size last, const ScanQuery*
     for (; first + block < last; ++block)
         for (int part = 0; part < kPartsOfABlock; part += kTogether)
             scan_parts<Queries, kTogether>(codes, first + block, part, 0, queries, place + block * kBlockRows);
+}
+
+// The blocks lie anywhere, so each fetches the one that will take its place.
+template <int Streams = 4 / kPartsOfABlock>
+void scan_listed(const SignCodes& codes, const ListedBlock* listed, Size count, const ScanQuery& query) {
+    const auto address = [&](Size i) { return codes.blocks + listed[smaller(i, count - 1)].block * codes.block_bytes(); };
+    Size first = 0;
+    for (; first + Streams <= count; first += Streams) {
+        BlockPart parts[Streams * kPartsOfABlock];
+        for (int p = 0; p < Streams * kPartsOfABlock; ++p) {
+            const Size i = first + p / kPartsOfABlock;
+            parts[p] = {address(i), p % kPartsOfABlock * W, i * kBlockRows, listed[i].shift, listed[i].base, address(i + Streams)};
+        }
+        scan_together<1>(parts, codes.bits / 8, &query);
+    }
+    if constexpr (Streams > 1) {
+        ScanQuery rest = query;
+        rest.estimates += first * kBlockRows;
+        scan_listed<1>(codes, listed + first, count - first, rest);
+    }
+}
+
+// The values that are at least `bar`. `count` is a multiple of 64.
+Size gather_from(const float* values, Size count, float bar, Scored* found) {
+    Size total = 0;
+    for (Size first = 0; first < count; first += 64) {
+        std::uint64_t passing = 0;
+        ALSH_UNROLL
+        for (int i = 0; i < 64; i += W) passing |= lanes_from(load(values + first + i), bar) << i;
+        for (; passing; passing &= passing - 1) {
+            const Size place = first + __builtin_ctzll(passing);
+            found[total++] = {values[place], std::int32_t(place)};
+        }
+    }
+    return total;
+}
+
+// Halfway in the order of all floats, which closes in on any value in 32 steps, however far the ends are.
+ALSH_INLINE float middle_in_order(float low, float high) {
+    const auto turned = [](std::int32_t bits) { return bits < 0 ? bits ^ INT32_MAX : bits; };
+    const std::int32_t middle = turned((std::int64_t(turned(load_as<std::int32_t>(&low))) + turned(load_as<std::int32_t>(&high))) / 2);
+    return load_as<float>(&middle);
 }
 
 // At least the `wanted` largest finite values, and seldom many more. `count` is a multiple of 64.
@@ -192,25 +242,31 @@ Size gather_best(const float* values, Size count, Size wanted, Scored* found) {
     }
     float low = lows[0], high = highs[0], bar = kLowest;
     for (int i = 1; i < W; ++i) low = lows[i] < low ? lows[i] : low, high = highs[i] > high ? highs[i] : high;
-    for (int round = 0; round < 24; ++round) {
-        const float middle = low / 2 + high / 2;
+    for (int round = 0; round < 40; ++round) {
+        const float middle = round < 10 ? low / 2 + high / 2 : middle_in_order(low, high);
         Lanes passing = {};
         for (Size i = 0; i < groups; i += W) passing -= load(maxima + i) >= middle;
         const Size passed = lane_sum(__builtin_convertvector(passing, Vec));
         passed < wanted ? high = middle : bar = low = middle;
         if (passed >= wanted && passed <= wanted + wanted / 16) break;
     }
-    Size total = 0;
-    for (Size first = 0; first < count; first += 64) {
-        std::uint64_t passing = 0;
-        ALSH_UNROLL
-        for (int i = 0; i < 64; i += W) passing |= lanes_from(load(values + first + i), bar) << i;
-        for (; passing; passing &= passing - 1) {
-            const Size place = first + __builtin_ctzll(passing);
-            found[total++] = {values[place], std::int32_t(place)};
+    return gather_from(values, count, bar, found);
+}
+
+// Moves the `wanted` best to the front, in no order. It has few branches, which would be guessed wrongly.
+void select_best(Scored* items, Size count, Size wanted) {
+    for (Size first = 0, last = count; first < wanted && wanted < last;) {
+        const Scored pivot = items[first + (last - first) / 2];
+        items[first + (last - first) / 2] = items[last - 1];
+        Size ahead = first;
+        for (Size i = first; i < last - 1; ++i) {
+            const Scored item = items[i];
+            items[i] = items[ahead], items[ahead] = item;
+            ahead += (item.score > pivot.score) | ((item.score == pivot.score) & (item.place < pivot.place));
         }
+        items[last - 1] = items[ahead], items[ahead] = pivot;
+        ahead < wanted ? first = ahead + 1 : last = ahead;
     }
-    return total;
 }
 
 // Four rows at a time, so that their fetches overlap. A distance is squared and negated.
@@ -245,4 +301,15 @@ void cap_values(const float* from, float* to, Size count, float most) {
         const Vec v = load(from + i);
         store_up_to(to + i, v > most ? splat(most) : v, count - i);
     }
+}
+
+#include "hashing/encode.hpp"
+
+constexpr ScanKernels scan_kernels() {
+    ScanKernels kernels{};
+    kernels.prepare = prepare_scan, kernels.scan = scan_blocks<>, kernels.gather_best = gather_best;
+    kernels.score = score_rows, kernels.cap = cap_values;
+    kernels.scan_listed = scan_listed<>, kernels.gather_from = gather_from, kernels.select = select_best;
+    kernels.encoding = {encode_residual, choose_two_buckets};
+    return kernels;
 }

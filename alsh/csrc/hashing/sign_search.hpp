@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/types.hpp"
+#include "hashing/encoding.hpp"
 
 namespace alsh {
 
@@ -33,6 +34,13 @@ struct ScanQuery {
     float leading[kLeading], step, base;
     float shift;       // added to every estimate
     float* estimates;  // of the blocks that are scanned, in turn
+    float* mapped = nullptr;  // optional: gets the query's columns()
+};
+
+// A block that is scanned out of turn, with what it adds to the query's terms of the same names.
+struct ListedBlock {
+    Size block;
+    float shift, base;
 };
 
 constexpr Size kQueriesToAPass = 4;
@@ -66,6 +74,10 @@ struct ScanKernels {
     Size (*gather_best)(const float* values, Size count, Size wanted, Scored* found);
     void (*score)(const float* query, const float* rows, Size features, bool by_distance, Scored*, Size count);
     void (*cap)(const float* from, float* to, Size count, float most);
+    void (*scan_listed)(const SignCodes&, const ListedBlock*, Size count, const ScanQuery&);
+    Size (*gather_from)(const float* values, Size count, float bar, Scored* found);
+    void (*select)(Scored*, Size count, Size wanted);
+    EncodingKernels encoding;
 };
 
 }  // namespace alsh

@@ -22,8 +22,16 @@ ALSH_INLINE Ints add_quads(Ints sums, Ints x, Ints weights) {
     return sums;
 }
 
+ALSH_INLINE Ints picked(const std::uint8_t* from, Ints pattern) {
+    Word word;
+    std::memcpy(&word, from, sizeof word);
+    return vreinterpretq_s32_u8(vqtbl1q_u8(vreinterpretq_u8_s32(vdupq_n_s32(word)), vreinterpretq_u8_s32(pattern)));
+}
+
 #include "integer/tiles.hpp"
+
+#include "integer/depthwise.hpp"
 }  // namespace
-constexpr IntegerForm kArmDot{"arm-dot", true, integer_sums};
+constexpr IntegerForm kArmDot{"arm-dot", true, integer_sums, depthwise_sums};
 }  // namespace alsh
 #endif

@@ -16,8 +16,10 @@ constexpr int W = 8;
 #include "integer/x86.hpp"
 
 #include "integer/tiles.hpp"
+
+#include "integer/depthwise.hpp"
 }  // namespace
-constexpr IntegerForm kAvx2Integers{"avx2", false, integer_sums};
+constexpr IntegerForm kAvx2Integers{"avx2", false, integer_sums, depthwise_sums};
 }  // namespace alsh
 
 #ifdef __clang__

@@ -38,7 +38,23 @@ void portable_sums(const IntegerProduct& p) {
     p.span ? plain_sums<std::uint8_t, std::int8_t>(p) : plain_sums<std::int16_t, std::int16_t>(p);
 }
 
-constexpr IntegerForm kPortableIntegers{"portable", false, portable_sums};
+void portable_depthwise_sums(const DepthwiseProduct& p) {
+    const Size words = divide_up(p.side, 4), pixels = p.height * p.width;
+    for (Size i = 0; i < p.panels * pixels * kIntegerPanel; ++i) {
+        const Size panel = i / kIntegerPanel / pixels, pixel = i / kIntegerPanel % pixels, within = i % kIntegerPanel;
+        const std::uint8_t* corner = p.input + (pixel / p.width * p.row_stride + pixel % p.width * p.pixel_stride) * p.stride;
+        p.sums[i] = 0;
+        for (Size x = 0; x < p.side; ++x) {
+            for (Size y = 0; y < p.side; ++y) {
+                const Word* word = p.weights + ((panel * p.side + x) * words + y / 4) * kIntegerPanel + within;
+                const std::uint8_t value = corner[y * p.row_stride + x * p.pixel_stride + panel * kIntegerPanel + within];
+                p.sums[i] += value * reinterpret_cast<const std::int8_t*>(word)[y % 4];
+            }
+        }
+    }
+}
+
+constexpr IntegerForm kPortableIntegers{"portable", false, portable_sums, portable_depthwise_sums};
 
 std::vector<const IntegerForm*> find_forms() {
     std::vector<const IntegerForm*> found;

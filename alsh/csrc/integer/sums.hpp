@@ -29,12 +29,24 @@ struct IntegerProduct {
     Size panel_stride;
 };
 
-using IntegerSums = void (*)(const IntegerProduct&);
+// Some rows of a depthwise layer's output, for panels of channels. A word of weights holds four rows of
+// one column of the kernel. Its first two bytes share a 16-bit lane, and so do the last two.
+struct DepthwiseProduct {
+    const std::uint8_t* input;  // padded already; a whole panel is read of each pixel
+    Size row_stride, pixel_stride;
+    Size side, stride;     // 3, 5 or 7, and 1 or 2
+    Size height, width;    // of the output
+    const Word* weights;   // (panels, side, words of a column, kIntegerPanel)
+    Size panels;
+    const std::int32_t* totals;
+    std::int32_t* sums;  // (panels, height, width, kIntegerPanel)
+};
 
 struct IntegerForm {
     const char* name;
     bool has_dot;  // whether it adds bytes' products in 32 bits at once, and so ignores `span`
-    IntegerSums sums;
+    void (*sums)(const IntegerProduct&);
+    void (*depthwise_sums)(const DepthwiseProduct&);
 };
 
 extern const IntegerForm kAvx512Vnni, kAvx512Integers, kAvxVnni, kAvx2Integers, kArmDot;

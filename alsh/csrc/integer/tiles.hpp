@@ -2,7 +2,7 @@
 //   W, kRows, kVectors   32-bit lanes in a vector, and the tile of sums that fits the registers
 //   Ints                 that vector
 //   add_pairs            sums + the products of pairs of 16-bit values
-//   add_quads            sums + the products of four bytes; or, if ALSH_NO_DOT is defined:
+//   add_quads            sums + the products of four bytes; and, if ALSH_NO_DOT is defined, the faster
 //   byte_pairs, add_byte_pairs and widened, which work in 16-bit lanes
 //   kInputOffset         what add_quads subtracts from each input byte
 
@@ -28,16 +28,8 @@ struct Walk {
     Size panel_words;
     const char* ahead;
     Size pace;
-    const std::uint8_t* ends[Rows];
-    Size at;  // in bytes, from the ends of the run; never positive
-
-    ALSH_INLINE void start(const IntegerProduct& p, Size first, Size run) {
-        at = -4 * p.run_words;
-        _Pragma("GCC unroll 8") for (int r = 0; r < Rows; ++r) {
-            ends[r] = p.inputs[first + r] + (p.shift + p.runs[run] - at);
-            asm("" : "+r"(ends[r]));  // or the compiler adds the shift again in the loop
-        }
-    }
+    const std::uint8_t* rows[Rows];
+    Size at;  // in bytes, along each row
 
     template <Ints (*Add)(Ints, Ints, Ints)>
     ALSH_INLINE void step(Ints (&sums)[Rows][Vectors]) {
@@ -46,42 +38,48 @@ struct Walk {
         __builtin_prefetch(ahead, 0, 2);
         _Pragma("GCC unroll 8") for (int r = 0; r < Rows; ++r) {
             Word word;
-            std::memcpy(&word, ends[r] + at, sizeof word);
+            std::memcpy(&word, rows[r] + at, sizeof word);
             _Pragma("GCC unroll 4") for (int v = 0; v < Vectors; ++v) sums[r][v] = Add(sums[r][v], word + Ints{}, filters[v]);
         }
         weights += kIntegerPanel, ahead += pace, at += 4;
+        asm("" : "+r"(at));  // or the compiler steps a pointer for each row
     }
 };
 
-template <int Rows, int Vectors, bool Bytes>
-ALSH_INLINE void sum_tile(const IntegerProduct& p, Size first, Size filter, const char* ahead, Size pace) {
-    const Size panel = filter / kIntegerPanel, within = filter % kIntegerPanel, stride = p.panel_stride;
-    const Size panel_words = p.run_count * p.run_words * kIntegerPanel;
-    Walk<Rows, Vectors> walk{p.weights + panel * panel_words + within, panel_words, ahead, pace, {}, 0};
-    std::int32_t* const to = p.sums + panel * stride + first * kIntegerPanel + within;
+// `to` is the place of the tile's first sum.
+template <bool Bytes, int Rows, int Vectors>
+ALSH_INLINE void sum_tile(const IntegerProduct& p, Walk<Rows, Vectors>& walk, Size filter, std::int32_t* to) {
+    const Size* run = p.runs;
+    const Size* const last_run = run + p.run_count;
     Ints sums[Rows][Vectors] = {};
+    std::int32_t* columns[Vectors];
+    const auto find_columns = [&]() __attribute__((always_inline)) {
+        _Pragma("GCC unroll 4") for (int v = 0; v < Vectors; ++v) columns[v] = to + place(v, p.panel_stride);
+    };
 #ifdef ALSH_NO_DOT
     if constexpr (Bytes) {  // the registers hold the 16-bit sums, so the 32-bit ones stay in the cache
         const Size span = 4 * p.span;
         bool is_first = true;
-        for (Size run = 0; run < p.run_count; ++run) {
-            walk.start(p, first, run);
+        find_columns();
+        do {
+            walk.at = p.shift + *run;
+            const Size end = walk.at + 4 * p.run_words;
             do {
-                const Size end = walk.at + span < 0 ? walk.at + span : 0;
+                const Size pause = walk.at + span < end ? walk.at + span : end;
                 walk.template step<byte_pairs>(sums);
-                while (walk.at != end) walk.template step<add_byte_pairs>(sums);
+                while (walk.at != pause) walk.template step<add_byte_pairs>(sums);
                 if (is_first) {
-                    ALSH_EACH_SUM store_ints(to + r * kIntegerPanel + place(v, stride), widened(sums[r][v]));
+                    ALSH_EACH_SUM store_ints(columns[v] + r * kIntegerPanel, widened(sums[r][v]));
                     is_first = false;
                 } else {
                     ALSH_EACH_SUM {
-                        std::int32_t* const own = to + r * kIntegerPanel + place(v, stride);
+                        std::int32_t* const own = columns[v] + r * kIntegerPanel;
                         store_ints(own, load_ints(own) + widened(sums[r][v]));
                     }
                 }
                 asm volatile("" ::: "memory");  // or the compiler tries to keep both in registers
-            } while (walk.at);
-        }
+            } while (walk.at != end);
+        } while (++run != last_run);
         return;
     }
     constexpr auto kAdd = add_pairs;
@@ -89,22 +87,35 @@ ALSH_INLINE void sum_tile(const IntegerProduct& p, Size first, Size filter, cons
     constexpr auto kAdd = Bytes ? add_quads : add_pairs;
 #endif
     ALSH_EACH_SUM sums[r][v] = Bytes && kInputOffset ? kInputOffset * load_ints(p.totals + filter + v * W) : Ints{};
-    for (Size run = 0; run < p.run_count; ++run) {
-        walk.start(p, first, run);
+    do {
+        walk.at = p.shift + *run;
+        const Size end = walk.at + 4 * p.run_words;
         do walk.template step<kAdd>(sums);
-        while (walk.at);
-    }
-    ALSH_EACH_SUM store_ints(to + r * kIntegerPanel + place(v, stride), sums[r][v]);
+        while (walk.at != end);
+    } while (++run != last_run);
+    asm("" : "+r"(to));  // or the compiler keeps these addresses through the loop, in vector registers
+    find_columns();
+    ALSH_EACH_SUM store_ints(columns[v] + r * kIntegerPanel, sums[r][v]);
 }
 
-// Tiles from row `first` on, while there are `count` of this height.
+// Tiles from row `first` on, while there are `count` of this height. A narrow layer's tile takes only
+// some tens of cycles, so all that they share is worked out before the first.
 template <int Rows, int Vectors, bool Bytes>
 __attribute__((noinline)) void sum_tiles(const IntegerProduct& p, Size height, Size count, Size first, Size filter,
                                          const char* ahead, Size pace) {
     if constexpr (Rows > 1)
         if (height < Rows) return sum_tiles<Rows - 1, Vectors, Bytes>(p, height, count, first, filter, ahead, pace);
-    for (Size i = 0; i < count; ++i, first += Rows, ahead += pace * p.run_count * p.run_words)
-        sum_tile<Rows, Vectors, Bytes>(p, first, filter, ahead, pace);
+    const Size panel = filter / kIntegerPanel, within = filter % kIntegerPanel;
+    const Size panel_words = p.run_count * p.run_words * kIntegerPanel;
+    const Word* const weights = p.weights + panel * panel_words + within;
+    Walk<Rows, Vectors> walk{weights, panel_words, ahead, pace, {}, 0};
+    std::int32_t* to = p.sums + panel * p.panel_stride + first * kIntegerPanel + within;
+    const std::uint8_t* const* inputs = p.inputs + first;
+    for (const auto end = inputs + count * Rows; inputs != end; inputs += Rows, to += Rows * kIntegerPanel) {
+        _Pragma("GCC unroll 8") for (int r = 0; r < Rows; ++r) walk.rows[r] = inputs[r];
+        walk.weights = weights;
+        sum_tile<Bytes>(p, walk, filter, to);
+    }
 }
 
 template <bool Bytes, int Vectors = kVectors>

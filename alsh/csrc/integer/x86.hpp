@@ -8,6 +8,14 @@ typedef std::int32_t Ints __attribute__((vector_size(4 * W)));
 
 constexpr int kRows = 6, kVectors = W / 4, kInputOffset = 0;
 
+ALSH_INLINE Ints picked(const std::uint8_t* from, Ints pattern) {
+    const auto& bytes = *reinterpret_cast<const std::uint8_t(*)[W]>(from);
+    Ints words;
+    if constexpr (W == 16) asm("vbroadcasti32x4 %1, %0; vpshufb %2, %0, %0" : "=&v"(words) : "m"(bytes), "v"(pattern));
+    else asm("vpbroadcastq %1, %0; vpshufb %2, %0, %0" : "=&v"(words) : "m"(bytes), "v"(pattern));
+    return words;
+}
+
 #ifdef ALSH_VNNI
 
 ALSH_INLINE Ints add_pairs(Ints sums, Ints x, Ints weights) {
@@ -44,5 +52,7 @@ ALSH_INLINE Ints widened(Ints sums) {
     asm("vpmaddwd %1, %0, %0" : "+v"(sums) : "v"(0x10001 + Ints{}));
     return sums;
 }
+
+ALSH_INLINE Ints add_quads(Ints sums, Ints x, Ints weights) { return sums + widened(byte_pairs(sums, x, weights)); }
 
 #endif

@@ -9,7 +9,7 @@
 #include "hashing/sign_search.hpp"
 #include "hashing/small_maps.hpp"
 #include "static/steps.hpp"
-#include "training/tiles.hpp"
+#include "training/layer.hpp"
 
 namespace alsh {
 
@@ -25,7 +25,7 @@ struct Form {
     void (*spin)(const Spinner&, const float* from, float* to);
     bool (*query_sketch)(const Sketch&, const float* from, float* to);
     ScanKernels signs;
-    void (*transform_tiles)(const TileTransform&, Size image);
+    TrainingKernels training;
     void (*run_step)(const Step&, const Share&);
 };
 
@@ -33,5 +33,8 @@ extern const Form kPortable, kAvx2, kAvx512;
 
 // Those that this CPU can run, best first, ending with a null pointer.
 const Form* const* supported_forms();
+
+// The kind of kernel whose results differ from the portable form's, or null if none does.
+const char* first_wrong_kernel(const Form&);
 
 }  // namespace alsh

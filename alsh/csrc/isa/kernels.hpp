@@ -22,10 +22,12 @@
 #include "hashing/spin.hpp"
 #include "static/channels.hpp"
 #include "static/direct.hpp"
+#include "static/finishing.hpp"
 #include "static/patch.hpp"
 #include "static/sparse.hpp"
+#include "static/watch.hpp"
 #include "static/winograd.hpp"
-#include "training/transform.hpp"
+#include "training/kernels.hpp"
 
 #include "static/int8.hpp"
 
@@ -38,6 +40,8 @@ void run_step(const Step& step, const Share& share) {
         case Kind::winograd: return winograd_step<FloatPoints>(step, share);
         case Kind::int16: return winograd_step<IntegerPoints>(step, share);
         case Kind::int8: return int8_step(step, share);
+        case Kind::int8_depthwise: return int8_depthwise_step(step, share);
+        case Kind::watch: return watch_step(step, share);
         case Kind::round: return round_step(step, share);
         case Kind::border: return border_step(step, share);
         case Kind::depthwise: return depthwise_step(step, share);
@@ -55,8 +59,6 @@ constexpr Form form_named(const char* name) {
     form.winograd = winograd, form.direct = direct, form.run_step = run_step;
     form.add_rows = add_rows, form.project = project, form.hadamard = hadamard;
     form.spin = spin, form.query_sketch = query_sketch;
-    form.signs.prepare = prepare_scan, form.signs.scan = scan_blocks<>, form.signs.gather_best = gather_best;
-    form.signs.score = score_rows, form.signs.cap = cap_values;
-    form.transform_tiles = transform_tiles;
+    form.signs = scan_kernels(), form.training = training_kernels();
     return form;
 }

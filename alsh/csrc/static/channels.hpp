@@ -82,16 +82,22 @@ void map_step(const Step& step, Share share) {
     const Finish finish(step.activation);
     const Vec low = finish.low, high = finish.high;
     const bool multiplies = step.multiplies;
+    const ByteView bytes = step.output_bytes;
+    const float* const byte_scales = step.bytes.scales;
+    const Vec zero = splat(step.bytes.zero);
     const auto map_pixel = [=](const Position& at) {
         const float* from = x.pixel(at.image, at.y, at.x);
         const float* second = other.data ? other.pixel(at.image, at.y, at.x) : nullptr;
-        float* to = out.pixel(at.image, at.y, at.x);
+        float* to = out.data ? out.pixel(at.image, at.y, at.x) : nullptr;
+        std::uint8_t* to_bytes = bytes.data ? bytes.pixel(at.image, at.y, at.x) : nullptr;
         for (Size c = 0; c < out.channels; c += W) {
             const Size lanes = out.channels - c;
             Vec value = load_up_to(from + c, lanes);
             if (scale) value = value * load_up_to(scale + c, lanes) + load_up_to(shift + c, lanes);
             if (second) value = multiplies ? value * load_up_to(second + c, lanes) : value + load_up_to(second + c, lanes);
-            store_up_to(to + c, clamped(value, low, high), lanes);
+            value = clamped(value, low, high);
+            if (to) store_up_to(to + c, value, lanes);
+            if (to_bytes) store_bytes(to_bytes + c, value * load_up_to(byte_scales + c, lanes) + zero, lanes);
         }
         if (finish.bends()) finish.bend(to, out.channels);
     };

@@ -39,10 +39,8 @@ void direct_pixels(const Step& step, Share share) {
 }
 
 // Only the rows under one row of pooling windows exist at a time, so they never leave the cache.
-template <class Input>
-void pooled_in_bands(const Step& step, Share share, Input Step::*input, void (*convolve)(const Step&, Share)) {
-    const Input& x = step.*input;
-    const View& out = step.output;
+void direct_pooled(const Step& step, Share share) {
+    const View &x = step.input, &out = step.output;
     const Window &w = step.window, &pool = step.pool;
     const Size height = (x.height - (w.height - 1) * w.dilation_y - 1) / w.stride_y + 1;
     const Size width = (x.width - (w.width - 1) * w.dilation_x - 1) / w.stride_x + 1;
@@ -56,16 +54,16 @@ void pooled_in_bands(const Step& step, Share share, Input Step::*input, void (*c
         const Span down = window_span(y, pool.height, pool.stride_y, pool.pad_top, height);
         const Size kept = image == held_image && held.begin <= down.begin ? greater(0, smaller(held.end, down.end) - down.begin) : 0;
         if (kept) std::memmove(band.data, band.pixel(0, down.begin - held.begin, 0), kept * row_size * sizeof(float));
-        (some.*input).data = x.pixel(image, (down.begin + kept) * w.stride_y, 0);
+        some.input.data = x.pixel(image, (down.begin + kept) * w.stride_y, 0);
         some.output = band;
         some.output.data = band.pixel(0, kept, 0);
         some.output.height = down.end - down.begin - kept;
-        if (some.output.height > 0) convolve(some, {});
+        if (some.output.height > 0) direct_pixels(some, {});
         max_pool_row(band, band.data, down.end - down.begin, pool, out, out.pixel(image, y, 0));
         held_image = image, held = down;
     }
 }
 
 void direct_step(const Step& step, Share share) {
-    step.pool.height ? pooled_in_bands(step, share, &Step::input, direct_pixels) : direct_pixels(step, share);
+    step.pool.height ? direct_pooled(step, share) : direct_pixels(step, share);
 }

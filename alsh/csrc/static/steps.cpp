@@ -22,7 +22,7 @@ bool run_steps(const Form& form, const Step* steps, Size count, double* seconds,
             } catch (const std::bad_alloc&) {
                 done = false;
             }
-            if (share.threads > 1) openmp.barrier();
+            if (share.threads > 1) wait_for_team();
             if (times) {
                 const auto now = Clock::now();
                 seconds[i] += std::chrono::duration<double>(now - before).count();

@@ -20,6 +20,7 @@ struct ViewOf {
 };
 using View = ViewOf<float>;
 using ByteView = ViewOf<std::uint8_t>;
+using HalfView = ViewOf<std::uint16_t>;  // bfloat16: the upper half of each float
 constexpr Size kSpareBytes = 16;  // after a ByteView; they may be read, and are then multiplied by zero
 
 // A value's byte is the value times its channel's scale, plus `zero`, rounded.
@@ -36,8 +37,8 @@ struct Activation {
 };
 
 enum class Kind {
-    direct, sparse, paired, winograd, patch, depthwise, int8, int16,
-    max_pool, mean_pool, adaptive_pool, map, copy, round, border
+    direct, sparse, paired, winograd, patch, depthwise, int8, int8_depthwise, int16,
+    max_pool, mean_pool, adaptive_pool, map, copy, round, border, watch
 };
 
 constexpr Size kPatchPanel = 64;
@@ -57,23 +58,28 @@ struct Tables {
 //   patch      (panels, C / block, panel, kh, kw, block), with a short last panel
 //   depthwise  (kh, kw, C rounded up to kWidestVector)
 //   int8       words: (panels, kh * kw * C / 4, kIntegerPanel); the input is bytes, padded already
+//   int8_depthwise  words, as integer/sums.hpp describes; the input is as for int8
 //   int16      words: (panels, tile * tile, panel / kIntegerPanel, C / 2, kIntegerPanel), for Winograd
 // An integer sum times its `scale`, which int16 has for each point too, is the float that it stands for.
 // `map` gives activation((input * scale + shift) + other), or times `other`, channel by channel.
+// `watch` has no output. It adds to `tally` the number of values outside its activation's limits.
+// `round` adds to its own if any value is not finite.
 // binding/steps.cpp says which kind takes which of these parameters.
 struct Step {
     Kind kind;
     View input, output;
     View other, keys;  // either's data may be null
-    // A step that reads or writes only bytes has their shape in `input` or `output`, with no data.
+    // A step that has only bytes or halves has their shape in the view of floats, with no data.
     ByteView input_bytes, output_bytes;
+    HalfView other_halves, output_halves;
     ByteScale bytes;  // of the output
     const float *weights, *bias;
     const Word* words;
     const std::int32_t* totals;
     const float* point_scales;  // take a Winograd tile's values to integers, up to `limit` either way
     Size limit, span;
-    IntegerSums integer_sums;
+    const IntegerForm* integers;
+    std::int64_t* tally;  // may be null
     const float *scale, *shift;
     const std::int64_t* index;  // each output channel's source, or -1 for zeros
     Window window, pool;        // pool.height is 0 without one

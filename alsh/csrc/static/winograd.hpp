@@ -125,7 +125,7 @@ struct IntegerPoints {
 
     void multiply(Size panel, Size point, Size tiles, Size filters) const {
         const Size words = parts_of(step.input.channels, 2), run = 0;
-        step.integer_sums({table, tiles, 2 * point * input_plane, &run, 1, words, 0,
+        step.integers->sums({table, tiles, 2 * point * input_plane, &run, 1, words, 0,
                            step.words + (panel * N * N + point) * words * step.panel, parts_of(filters, kIntegerPanel),
                            nullptr, sums + point * output_plane, panel_stride});
     }

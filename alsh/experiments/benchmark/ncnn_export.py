@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from alsh.graph.calls import Call
 from alsh.inference.optimize import prepared_graph
-from alsh.inference.static import ops
 from alsh.inference.static.fusion import fuse
 from alsh.inference.static.lowering import lower
 from alsh.inference.static.spellings import simplify
+from alsh.runtime import ops
 
 _RAW_FLOATS = np.zeros(1, np.float32)  # four zero bytes before a layer's weights announce float32
 

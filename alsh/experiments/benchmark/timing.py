@@ -3,7 +3,6 @@
 import ctypes
 import gc
 import re
-import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,9 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import psutil
 import torch
 from threadpoolctl import threadpool_limits
+
+from alsh.experiments.machine import core_count as core_count
 
 T = TypeVar("T")
 Candidates = Mapping[str, Callable[[Any], object]]
@@ -22,13 +22,6 @@ MEMORY_NOTE = (
     "Peak memory is the resident memory that building the model adds, plus the most that one "
     "call adds."
 )
-
-
-def core_count() -> int:
-    """Physical cores that this process may use."""
-    process = psutil.Process()
-    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else sys.maxsize
-    return min(psutil.cpu_count(logical=False) or 1, allowed)
 
 
 @contextmanager
@@ -72,6 +65,12 @@ def interleaved(
                 seconds[name].append(float(f"{elapsed:.4g}"))
         previous = x
     return seconds
+
+
+def repeated(candidates: Candidates, inputs: list[Any], repeats: int, lead_in: float) -> Seconds:
+    """`interleaved` several times over, with one repeat's rounds after another."""
+    found = [interleaved(candidates, inputs, lead_in=lead_in) for _ in range(repeats)]
+    return {name: [t for repeat in found for t in repeat[name]] for name in candidates}
 
 
 def timed_once(work: Callable[[], T]) -> tuple[T, float]:

@@ -1,21 +1,23 @@
 """Scores and times trained models, so that accuracy and speed come from the same one."""
 
 from collections.abc import Mapping
-from itertools import cycle, islice
+from itertools import cycle, islice, pairwise
 from typing import NotRequired, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 import alsh
-from alsh import _extension
+from alsh._base import extension
 from alsh.conversion.convert import alsh_layers
 from alsh.experiments.benchmark.timing import Seconds, interleaved, threads
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.evaluation import BATCH_SIZE, evaluate
 
 _MAC_BATCHES = 8
-BACKENDS = ("torch", "native") if _extension.native else ("torch",)
+_OVERLAP_BATCHES = 21
+BACKENDS = ("torch", "native") if extension.native else ("torch",)
 
 
 class Score(TypedDict):
@@ -49,6 +51,20 @@ def score_model(
     if alone:
         scores["accuracy_alone"] = evaluate(fast, examples if alone is True else alone, 1).accuracy
     return scores
+
+
+@torch.no_grad()
+def active_set_overlap(model: nn.Module, examples: Examples) -> list[float]:
+    """For each layer: the filters that two successive batches share, over those that either runs."""
+    layers = alsh_layers(model).values()
+    sets: list[list[set[int]]] = [[] for _ in layers]
+    for x, _ in islice(examples.batches(BATCH_SIZE), _OVERLAP_BATCHES if layers else 0):
+        model(x)
+        for seen, layer in zip(sets, layers, strict=True):
+            assert layer.active_mask is not None
+            seen.append(set(layer.active_mask.any(0).nonzero()[:, 0].tolist()))
+    shares = ([len(a & b) / len(a | b) if a | b else 1 for a, b in pairwise(seen)] for seen in sets)
+    return [round(float(np.mean(share or [1])), 3) for share in shares]
 
 
 def inputs_from(examples: Examples, batch_size: int, count: int) -> list[Tensor]:

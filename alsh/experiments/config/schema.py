@@ -4,6 +4,7 @@ Values are checked and not converted, as OmegaConf's structured configs would do
 its settings as they were written, so a 0 that became 0.0 would lose the stored run.
 """
 
+import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import MISSING, fields, is_dataclass
@@ -23,12 +24,14 @@ from typing import (
 
 from omegaconf import DictConfig, OmegaConf
 
-from alsh._checks import check_choice
+from alsh._base.checks import check_choice
 from alsh.experiments.benchmark.real_networks import Weights
 from alsh.experiments.catalog import CATALOG
 from alsh.experiments.config.composing import quoted
+from alsh.experiments.config.targets import OUR_KEYS
 from alsh.experiments.errors import UserError, did_you_mean
 from alsh.experiments.models import ModelSpec
+from alsh.experiments.own_code import TARGET, keywords_of
 from alsh.experiments.settings import plain
 from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.schedule import ReplacementSchedule
@@ -37,7 +40,7 @@ from alsh.experiments.training.warm_up import WarmUp
 from alsh.nn.selectors import SELECTORS
 
 _TRUE, _FALSE = ("yes", "y", "on", "true"), ("no", "n", "off", "false")
-_RETRAIN_ONLY = ("distillation", "freeze_first")
+_RETRAIN_ONLY = ("distillation", "freeze_first", "cache_first")
 _KINDS = {
     bool: "true or false",
     int: "an integer",
@@ -66,7 +69,8 @@ class Data(TypedDict):
 class Profile(TypedDict):
     name: str
     differences: str
-    model: NotRequired[dict[str, Any]]  # these three are checked where they are used
+    model: NotRequired[dict[str, Any]]  # these four are checked where they are used
+    by_model: NotRequired[dict[str, dict[str, Any]]]
     gap: NotRequired[dict[str, int]]
     post_epochs: NotRequired[dict[str, int]]
 
@@ -88,6 +92,12 @@ class Search(TypedDict):
 class TrainedTiming(TypedDict):
     batches: int
     single_images: int
+
+
+class CellChoice(TypedDict):
+    only: str | None
+    again: str | None
+    timed: bool
 
 
 class Bench(TypedDict):
@@ -135,8 +145,18 @@ def type_of(key: str, tree: dict[str, Any]) -> Any:
 
 
 def _root(tree: dict[str, Any]) -> _Section:
-    selector = tree.get("selector")
-    return _root_with(selector.get("name") if isinstance(selector, dict) else None)
+    nodes = {group: node for group in OUR_KEYS if isinstance(node := tree.get(group), dict)}
+    own = {group: _own_section(group, node) for group, node in nodes.items() if TARGET in node}
+    root = _root_with(None if "selector" in own else nodes.get("selector", {}).get("name"))
+    return root._replace(types=root.types | own)
+
+
+def _own_section(group: str, node: dict[str, Any]) -> _Section:
+    """The target checks its own arguments, when it is called."""
+    if not re.fullmatch(r"\w[\w.+-]*", str(node.get("name"))):
+        raise UserError(f"{group}.name becomes part of a folder's name, so it must be one word")
+    ours = {key: hint for key, hint in get_type_hints(ModelSpec).items() if key in OUR_KEYS[group]}
+    return _Section(dict.fromkeys([*node, *keywords_of(node[TARGET])], Any) | ours)
 
 
 @cache
@@ -146,10 +166,10 @@ def _root_with(selector: str | None) -> _Section:
         check_choice("selector.name", selector, SELECTORS)
         settings = get_type_hints(SELECTORS[selector].__init__)
     by_layer = {key: hint | list[hint] for key, hint in settings.items() if key != "return"}  # type: ignore[valid-type]
-    recipe = _dataclass_section(OptimizerRecipe)
+    recipe, model = _dataclass_section(OptimizerRecipe), _dataclass_section(ModelSpec)
     baseline = {key: hint for key, hint in recipe.types.items() if key not in _RETRAIN_ONLY}
     shared = {"datasets": list[str], "models": list[str], "trained_timing": TrainedTiming}
-    shared |= {"imagenet": ImageNet, "bench": Bench}
+    shared |= {"imagenet": ImageNet, "bench": Bench, "cells": CellChoice}
     own = {study.key: getattr(study.load(), "Settings", dict) for study in CATALOG.values()}
     types = {
         "seed": int,
@@ -160,7 +180,8 @@ def _root_with(selector: str | None) -> _Section:
         "wandb": WandbSettings,
         "profile": Profile,
         "data": Data,
-        "model": ModelSpec,
+        "model": model._replace(types={k: v for k, v in model.types.items() if k != "own"}),
+        "activation": _Section({"name": str}, frozenset(["name"])),
         "selector": _Section({"name": str} | by_layer, frozenset(["name"])),
         "warm_up": WarmUp,
         "baseline": _Section(
@@ -171,7 +192,7 @@ def _root_with(selector: str | None) -> _Section:
         "search": Search,
         "studies": _Section(shared | own),
     }
-    return _Section(types, frozenset(types) - {"search", "dense_seed"})
+    return _Section(types, frozenset(types) - {"search", "dense_seed", "activation"})
 
 
 def _dataclass_section(kind: Any) -> _Section:

@@ -7,7 +7,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 # The defaults of torchvision's RandomResizedCrop, which the thesis used.
 _AREA, _RATIO, _TRIES = (0.08, 1.0), (3 / 4, 4 / 3), 10
@@ -47,11 +46,19 @@ def _resampling(start: Tensor, length: Tensor, pixels: int, size: int) -> Tensor
 
 
 def random_shifts(x: Tensor, most: int) -> Tensor:
+    """With mirrored edges. Slices of channels-last rows copy far faster than F.pad and indexing."""
     count, _, height, width = x.shape
-    windows = F.pad(x, (most,) * 4, mode="reflect").unfold(2, height, 1).unfold(3, width, 1)
-    top, left = torch.randint(2 * most + 1, (2, count))
-    return windows[torch.arange(count), :, top, left]
+    padded = x.permute(0, 2, 3, 1)
+    for axis in (2, 1):
+        first, last = (padded.narrow(axis, start, most).flip(axis) for start in (1, -most - 1))
+        padded = torch.cat([first, padded, last], axis)
+    corners = torch.randint(2 * most + 1, (2, count)).tolist()
+    windows = zip(padded, *corners, strict=True)
+    shifted = [image[top : top + height, left : left + width] for image, top, left in windows]
+    return torch.stack(shifted).permute(0, 3, 1, 2)
 
 
 def random_flips(x: Tensor) -> Tensor:
-    return torch.where(torch.rand(len(x), 1, 1, 1).to(x.device) < 0.5, x.flip(3), x)
+    flipped = (torch.rand(len(x)) < 0.5).nonzero()[:, 0].to(x.device)
+    last = x.permute(0, 2, 3, 1)
+    return last.index_copy(0, flipped, last.index_select(0, flipped).flip(2)).permute(0, 3, 1, 2)

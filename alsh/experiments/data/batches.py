@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh._ambient import CPU
+from alsh._base.ambient import CPU
 from alsh.experiments.data.augmentation import (
     random_boxes,
     random_flips,
@@ -43,15 +43,18 @@ class Preprocessing:
         x = torch.from_numpy(images).permute(0, 3, 1, 2)
         if augment and self.size == 224:
             x = resized_crops(x.to(device), random_boxes(len(x), *x.shape[2:]), self.size)
-        else:
-            x = self._fit(x).to(device).float()
+        else:  # moving bytes costs a quarter of moving floats
+            x = self._fit(x).to(device)
             x = random_shifts(x, self.shift) if augment and self.shift else x
-        x = (random_flips(x) if augment and self.flip else x) / 255
+        x = random_flips(x) if augment and self.flip else x
+        x = x.contiguous(memory_format=torch.channels_last).to(torch.float32, copy=True).div_(255)
         if self.channels == 1:
             x = (x.mean(1, keepdim=True) - self.grey[0]) / self.grey[1]
-        else:
-            x = (x - x.new_tensor(_MEAN).view(3, 1, 1)) / x.new_tensor(_DEVIATION).view(3, 1, 1)
-        return x.contiguous(memory_format=torch.channels_last)
+            return x.contiguous(memory_format=torch.channels_last)
+        pixels = x.permute(0, 2, 3, 1).expand(-1, -1, -1, 3).contiguous()
+        # With the constants repeated along a row, PyTorch's loops are long enough for vectors.
+        mean, deviation = (x.new_tensor(c).repeat(x.shape[3], 1) for c in (_MEAN, _DEVIATION))
+        return pixels.sub_(mean).div_(deviation).permute(0, 3, 1, 2)
 
     def _fit(self, x: Tensor) -> Tensor:
         if self.size == 224:

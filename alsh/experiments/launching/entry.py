@@ -1,11 +1,12 @@
 """The commands that take settings, as `alsh COMMAND` and scripts/ start them, with Hydra's flags."""
 
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import yaml
 from hydra._internal.utils import get_args_parser
@@ -18,7 +19,7 @@ from alsh.experiments.config.loading import load_config
 from alsh.experiments.data.load import kind_of
 from alsh.experiments.errors import UserError
 from alsh.experiments.launching.application import hydra_app, source_of
-from alsh.experiments.launching.launch import Multirun, Task, hydra_settings, run_once
+from alsh.experiments.launching.launch import Multirun, Task, for_hydra, hydra_settings, run_once
 from alsh.experiments.launching.sweep_options import outline
 from alsh.experiments.settings import plain
 
@@ -67,9 +68,7 @@ def _is_a_name(word: str, command: str) -> bool:
 
 def _task(args: Namespace, names: list[str], source: Source) -> Task:
     if args.command in ("reproduce", "bench"):
-        studies = studies_for(
-            ["networks", "runtimes"] if args.command == "bench" else names or ["thesis"]
-        )
+        studies = studies_for(["networks"] if args.command == "bench" else names or ["thesis"])
         from alsh.experiments.launching.study_jobs import reproduce_with_launcher
 
         return partial(reproduce_with_launcher, studies, source)
@@ -84,7 +83,9 @@ def _task(args: Namespace, names: list[str], source: Source) -> Task:
     if args.command == "plot-loss":
         from alsh.experiments.reports.losses import plot_runs
 
-        return partial(plot_runs, names, args.runs, args.smooth, args.out, source)
+        return partial(
+            plot_runs, names, args.runs, args.smooth, args.out, source, metrics=args.metric
+        )
     return partial(_print_config, source)
 
 
@@ -116,10 +117,16 @@ def _show(args: Namespace, overrides: list[str], source: Source) -> None:
                 return
     with hydra_app(source) as app:
         if args.cfg:
-            app.show_cfg(source.name, overrides, args.cfg, args.package, args.resolve)
+            app.show_cfg(source.name, for_hydra(overrides), args.cfg, args.package, args.resolve)
         elif args.info:
-            app.show_info(args.info, source.name, overrides)
+            app.show_info(args.info, source.name, for_hydra(overrides))
         elif args.shell_completion:
             app.shell_completion(source.name, overrides)
         else:
-            app.hydra_help(source.name, get_args_parser(), Namespace(overrides=overrides))
+            app.hydra_help(source.name, _hydras_parser(), Namespace(overrides=overrides))
+
+
+def _hydras_parser() -> ArgumentParser:
+    """One of its help texts is not a string, which Python 3.14 refuses as it checks them."""
+    with patch.object(ArgumentParser, "_check_help", create=True):
+        return get_args_parser()

@@ -15,18 +15,19 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
-from alsh.experiments.config.composing import Source, compose, quoted
+from alsh.experiments.config.composing import Source, compose, forced, is_open, quoted
 from alsh.experiments.errors import UserError
 from alsh.experiments.launching.application import hydra_app
 from alsh.experiments.launching.cluster import surviving_lost_jobs
 from alsh.experiments.launching.sweep_options import (
-    check_each_value,
+    configs_with_each_value,
     narrow_globs,
     outline,
     sweep_options,
 )
 from alsh.experiments.settings import plain
 from alsh.experiments.storage import fingerprint
+from alsh.experiments.training.tracking import one_offline_notice
 
 Task = Callable[[list[str]], Any]  # takes one job's overrides
 
@@ -52,7 +53,7 @@ def run_once(task: Task, overrides: list[str], source: Source) -> None:
             task(overrides)
             return
     with hydra_app(source) as app:
-        app.run(source.name, as_job(task), overrides)
+        app.run(source.name, as_job(task, overrides), for_hydra(overrides))
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Multirun:
     swept: list[str]  # the keys that have several values
     first: DictConfig
     folder: Path
+    samples: Sequence[DictConfig] = ()  # jobs among which every value occurs
 
     @classmethod
     def checked(cls, overrides: Sequence[str], source: Source) -> "Multirun":
@@ -72,15 +74,16 @@ class Multirun:
             params = hydra.sweeper.get("params")  # a config file may hold the sweep
             in_file = [f"{key}={value}" for key, value in (plain(params) if params else {}).items()]
             options = sweep_options([*in_file, *overrides], source)
-            first = check_each_value(options, source)
-            folder = sweep_folder(hydra, first, "sweep")
+            samples = configs_with_each_value(options, source)
+            folder = sweep_folder(hydra, samples[0], "sweep")
         swept = [key for key, values in options.items() if len(values) > 1]
-        return cls([*overrides, f"hydra.sweep.dir={quoted(folder)}"], source, swept, first, folder)
+        overrides = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
+        return cls(overrides, source, swept, samples[0], folder, samples)
 
     def run(self, task: Task) -> None:
         """Every job, through the launcher. Once all have ended, an error names any that was lost."""
-        with hydra_app(self.source) as app, launcher_errors() as lost:
-            app.multirun(self.source.name, as_job(task), self.overrides)
+        with hydra_app(self.source) as app, launcher_errors() as lost, one_offline_notice():
+            app.multirun(self.source.name, as_job(task, self.overrides), for_hydra(self.overrides))
         if lost:
             raise UserError(f"{'; '.join(lost)}. The same command carries on with what is missing.")
 
@@ -99,17 +102,27 @@ def _moved(hydra: DictConfig, kind: str) -> bool:
     return ours["dir"] != default["dir"]  # type: ignore[call-overload,index]
 
 
-def as_job(task: Task) -> Callable[[DictConfig], Any]:
-    return partial(_job, task, Path.cwd())
+def for_hydra(overrides: Sequence[str]) -> list[str]:
+    """Hydra first composes a sweep with its groups' defaults, which may lack a key such as keep.
+
+    Our own checks have passed by then, so it is told to add such keys.
+    """
+    return [forced(override) if is_open(override) else override for override in overrides]
 
 
-def _job(task: Task, started_in: Path, _: DictConfig) -> Any:
+def as_job(task: Task, overrides: Sequence[str] = ()) -> Callable[[DictConfig], Any]:
+    """The task gets the keys as they are spelled in `overrides`."""
+    keys = [override.partition("=")[0] for override in overrides if is_open(override)]
+    return partial(_job, task, Path.cwd(), {forced(key): key for key in keys})
+
+
+def _job(task: Task, started_in: Path, spelled: dict[str, str], _: DictConfig) -> Any:
     given = HydraConfig.get().overrides
+    parts = (override.partition("=") for override in given.task)
+    own = [spelled.get(key, key) + equals + value for key, equals, value in parts]
     search_path = [override for override in given.hydra if "hydra.searchpath=" in override]
-    # Under hydra.job.chdir too, paths mean what the user typed. Making them absolute instead
-    # would rename runs, whose settings include model.weights.
-    with chdir(started_in):
-        return task([*given.task, *search_path])
+    with chdir(started_in):  # under hydra.job.chdir too, paths mean what the user typed
+        return task([*own, *search_path])
 
 
 @contextmanager
@@ -139,15 +152,16 @@ def launching(
     """
     with hydra_app(source) as app:
         overrides = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
-        whole = app.compose_config(source.name, overrides, RunMode.MULTIRUN, True)
+        whole = app.compose_config(source.name, for_hydra(overrides), RunMode.MULTIRUN, True)
         context = HydraContext(app.config_loader, Callbacks(whole))
         launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=context, task_function=as_job(task), config=whole
+            hydra_context=context, task_function=as_job(task, overrides), config=whole
         )
 
         def launch(jobs: list[list[str]], first: int) -> list[Any]:
             with launcher_errors():
-                results = launcher.launch([[*whole.hydra.overrides.task, *j] for j in jobs], first)
+                shared = whole.hydra.overrides.task
+                results = launcher.launch([[*shared, *for_hydra(job)] for job in jobs], first)
             return [result.return_value for result in results]
 
         yield launch

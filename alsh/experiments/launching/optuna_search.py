@@ -14,10 +14,11 @@ from optuna.distributions import (
     IntDistribution,
 )
 
-from alsh._checks import check_int
+from alsh._base.checks import check_int
 from alsh.experiments.config.composing import BUILT_IN, Source, by_key, options_with
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.config.schema import type_of
+from alsh.experiments.config.usage import check_training
 from alsh.experiments.errors import UserError
 from alsh.experiments.launching.launch import (
     hydra_settings,
@@ -26,19 +27,23 @@ from alsh.experiments.launching.launch import (
     sweep_folder,
 )
 from alsh.experiments.launching.sweep import ranking
-from alsh.experiments.launching.sweep_options import check_each_value, parse
+from alsh.experiments.launching.sweep_options import configs_with_each_value, parse
 from alsh.experiments.settings import plain, settings_checked
+from alsh.experiments.training.tracking import one_offline_notice
 
 _PARALLEL_WITH_A_LAUNCHER = 4
 
 
+@one_offline_notice()
 def run_search(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
     fixed, given = _split(overrides, source)
     with hydra_settings(fixed, source) as hydra:
         cfg = load_config(fixed, source)
         space = search_space(cfg, fixed, given, source)
         ends = {key: [f"{key}={_written(v, d)}" for v in _ends(d)] for key, d in space.items()}
-        check_each_value({str(i): [o] for i, o in enumerate(fixed)} | ends, source)
+        samples = configs_with_each_value({str(i): [o] for i, o in enumerate(fixed)} | ends, source)
+        searched = [values[0] for values in ends.values()]
+        check_training([*fixed, *searched], samples, "search", swept=space)
         folder, local = sweep_folder(hydra, cfg, "search"), is_local(hydra)
     trials, parallel = cfg.search.trials, cfg.search.parallel
     if parallel is None:

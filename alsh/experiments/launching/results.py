@@ -8,12 +8,11 @@ from alsh.experiments.reports.output import speed_up
 from alsh.experiments.storage import remembered
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.runs import Run
-from alsh.experiments.training.saved import load_model
 
 
 def measure_run(job: TrainingJob, run: Run, split: str) -> dict[str, Any]:
     """Its scores on "validation" or "test", and its seconds beside the dense model's in PyTorch."""
-    model, examples = load_model(run.model_path)[0], getattr(job.task, split)
+    model, examples = job.load(run), getattr(job.task, split)
     key = {"validation": "validation", "test": "test at batch 64"}[split]
     scores = remembered(run.folder, key, partial(score_model, model, examples, job.device))
     rounds = {64: job.cfg.studies.trained_timing.batches}

@@ -13,8 +13,9 @@ from uuid import uuid4
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from alsh.experiments.config.composing import BUILT_IN, Source, by_key
+from alsh.experiments.config.composing import BUILT_IN, Source, key_of
 from alsh.experiments.config.loading import load_config
+from alsh.experiments.config.usage import check_training
 from alsh.experiments.errors import UserError
 from alsh.experiments.launching.launch import Multirun, Task
 from alsh.experiments.launching.results import measure_run, summary_of
@@ -23,7 +24,7 @@ from alsh.experiments.settings import plain
 from alsh.experiments.storage import read_record, write_record
 from alsh.experiments.training.estimate import print_estimate
 from alsh.experiments.training.pipeline import TrainingJob
-from alsh.experiments.training.tracking import Tracker, WandbSettings
+from alsh.experiments.training.tracking import Tracker, WandbSettings, one_offline_notice
 
 
 def sweep(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
@@ -33,7 +34,9 @@ def sweep(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
     run_ranked(jobs)
 
 
+@one_offline_notice()
 def run_ranked(jobs: Multirun, baseline_only: bool = False) -> None:
+    check_training(jobs.overrides, jobs.samples, "sweep", baseline_only, jobs.swept)
     with ranking(jobs.first, jobs.folder, jobs.swept, jobs.source, baseline_only) as task:
         jobs.run(task)
 
@@ -72,11 +75,14 @@ def _run_job(
     overrides: list[str],
 ) -> float | None:
     """After a requeue, the same overrides lead to the same run, which resumes."""
-    folder, given = Path(HydraConfig.get().runtime.output_dir), by_key(overrides)
-    record: Job = {"sweep": name, "settings": {key: given[key] for key in keys}}
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    given = {key_of(override): override.partition("=")[2] for override in overrides}
+    record: Job = {"sweep": name, "settings": {key: given[key] for key in map(key_of, keys)}}
     try:
         write_record(folder / "job.json", {**record, "error": "did not finish"})
-        job = TrainingJob(load_config(overrides, source))
+        cfg = load_config(overrides, source)
+        record["seed"] = cfg.seed
+        job = TrainingJob(cfg)
         run = job.baseline_run if baseline_only else job.replacement_run
         record["run"], record["run_folder"] = run.name, os.path.relpath(run.folder, folder)
         write_record(folder / "job.json", {**record, "error": "did not finish"})

@@ -12,7 +12,7 @@ from alsh.experiments.config.loading import load_config
 from alsh.experiments.config.mistakes import explained
 from alsh.experiments.errors import UserError
 
-_LATER = ("model.", "selector.", "search.")
+_LATER = ("model.", "selector.", "activation.", "search.")
 
 
 def parse(text: str, source: Source) -> Override:
@@ -68,9 +68,15 @@ def outline(overrides: Sequence[str], source: Source) -> DictConfig:
 
 def check_each_value(options: dict[str, list[str]], source: Source) -> DictConfig:
     """So that a wrong name or type stops a sweep before it starts. Returns its first job."""
+    return configs_with_each_value(options, source)[0]
+
+
+def configs_with_each_value(options: dict[str, list[str]], source: Source) -> list[DictConfig]:
+    """The first job's, and that one with each other value in turn."""
     first = [values[0] for values in options.values()]
-    cfg = load_config(first, source)
-    for position, values in enumerate(options.values()):
-        for value in values[1:]:
-            load_config([*first[:position], value, *first[position + 1 :]], source)
-    return cfg
+    others = (
+        [*first[:position], value, *first[position + 1 :]]
+        for position, values in enumerate(options.values())
+        for value in values[1:]
+    )
+    return [load_config(overrides, source) for overrides in (first, *others)]

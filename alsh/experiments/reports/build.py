@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import NotRequired, TypedDict
 
 from alsh.experiments.catalog import REPORTS, THESIS
+from alsh.experiments.commit import short_commit
 from alsh.experiments.config.composing import BUILT_IN, Source, choices
 from alsh.experiments.config.loading import load_config
+from alsh.experiments.config.usage import Usage
 from alsh.experiments.errors import UserError
+from alsh.experiments.reports.cells import not_run, provenance, read_cells
 from alsh.experiments.reports.index import HEADER, MARK, Row, profile_section
 from alsh.experiments.reports.output import Output
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import Table, listed
 from alsh.experiments.storage import read_record, write_text
 
 
@@ -24,6 +27,8 @@ class Context(TypedDict):
     seed: int
     command: str
     commit: NotRequired[str | None]
+    trained_at: NotRequired[list[str | None]]  # the commits of stored work, if any is another
+    inputs: NotRequired[str]  # a digest of the settings, data, weights and code that it used
 
 
 def record_path(results: Path, study: str) -> Path:
@@ -39,7 +44,12 @@ def report_study(
 def build_report(results: Path, study: str, into: Path | None, draw: bool) -> Output:
     """The tables and figures of one stored record, written to `into` unless that is None."""
     record = read_record(record_path(results, study))
-    out = Output(into, _context_lines(record["context"], study), draw)
+    lines = _context_lines(record["context"], study)
+    if record["format_version"] > 1:  # its cells lie beside it, and say how each was made
+        record["runs"] = read_cells(record_path(results, study))
+        missing = not_run(record.get("planned", []), record["runs"])
+        lines = [lines[0], *missing, *provenance(record["runs"])]
+    out = Output(into, lines, draw)
     REPORTS[study].load().report(record, out)
     return out
 
@@ -88,6 +98,7 @@ def results_index(root: Path, source: Source = BUILT_IN) -> str:
 def report_profiles(overrides: Sequence[str], source: Source = BUILT_IN) -> None:
     """The profile or folder that the overrides name, or else every profile that has results."""
     configs = [load_config(overrides, source)]
+    Usage(overrides).check("`alsh report`")
     if not overrides and source.name == BUILT_IN.name:
         configs = [load_config([f"profile={name}"], source) for name in choices("profile", source)]
         configs = [cfg for cfg in configs if Path(cfg.paths.results).is_dir()]
@@ -108,7 +119,9 @@ def report_profiles(overrides: Sequence[str], source: Source = BUILT_IN) -> None
 def _context_lines(context: Context, study: str) -> list[str]:
     versions = ", ".join(f"{name} {number}" for name, number in context["versions"].items())
     if commit := context.get("commit"):
-        versions += f"; commit {commit[:7]}{commit[40:]}"
+        versions += f"; commit {short_commit(commit)}"
+    if commits := context.get("trained_at"):
+        versions += f"; it reuses work trained at {listed(map(short_commit, commits))}"
     differences = f" {context['differences']}" if study in THESIS else ""
     return [
         f"Profile {context['profile']}.{differences}",

@@ -18,7 +18,7 @@ MARK = "`make report` writes this page"
 HEADER = f"""# Results
 
 {MARK} and computes each finding from the raw records in `PROFILE/records`.
-A range runs over a table's rows. Each table states its method and hardware, and is also there as
+Each table states its method and hardware, and is also there as
 CSV and LaTeX; each figure is also a PDF. A command downloads its data and weights, unless you add
 `data.root` or `model.weights`. Those that name `imagenet-val` need such a folder of labelled photos.
 """

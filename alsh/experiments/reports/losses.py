@@ -1,4 +1,4 @@
-"""Training-loss curves, for Figure 5.6 and for `alsh plot-loss`."""
+"""Curves of training and validation, for Figure 5.6 and for `alsh plot-loss`."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from alsh.experiments.config.composing import BUILT_IN, Source
 from alsh.experiments.config.loading import load_config
+from alsh.experiments.config.usage import Usage
 from alsh.experiments.errors import UserError
 from alsh.experiments.reports.output import (
     COLOURS,
@@ -21,10 +22,19 @@ from alsh.experiments.reports.output import (
     panels,
 )
 from alsh.experiments.settings import flatten
-from alsh.experiments.storage import read_record
+from alsh.experiments.storage import fingerprint, read_record
+from alsh.experiments.training.runs import identity
+from alsh.experiments.training.schedule import method_name
 
 # These follow from the data set or the weights, and tell a reader nothing.
-_DERIVED = ("data.digest", "data.classes", "data.flip", "data.held_out", "weights_digest")
+_DERIVED = ("data.digest", "data.classes", "data.flip", "data.held_out", "activation_applied")
+_IN_THE_NAME = ("selector.name", "selector._target_", "model._target_")
+_SEEDS = ("seed", "dense_seed")
+METRICS = {
+    "train-loss": "Training loss (nats)",
+    "validation-loss": "Validation loss (nats)",
+    "validation-accuracy": "Validation accuracy (%)",
+}
 
 
 class ReplacementEvent(TypedDict):
@@ -39,22 +49,42 @@ class Curve(TypedDict):
 
 def draw_losses(panel: Axes, runs: Mapping[str, Curve], smooth: float = 0) -> None:
     """A triangle marks the first point after each replacement."""
-    for index, (name, run) in enumerate(runs.items(), start=1):
-        epochs, losses = np.array(run["losses"]).reshape(-1, 2).T
-        colour = colour_of(name, index)
+    _draw(panel, {name: [run] for name, run in runs.items()}, "train-loss", smooth)
+
+
+def _draw(panel: Axes, groups: Mapping[str, Sequence[Any]], metric: str, smooth: float) -> None:
+    """A line for each group of records: their mean, in a band from the lowest to the highest."""
+    for index, (name, runs) in enumerate(groups.items(), start=1):
+        curves = pd.concat([_series(run, metric) for run in runs], axis=1).dropna().sort_index()
+        epochs, colour = curves.index.to_numpy(), colour_of(name.partition(" (")[0], index)
         dashes = ("-", "--", ":", "-.")[(index - 1) // len(COLOURS) % 4]
-        if smooth:
-            panel.plot(epochs, losses, color=colour, alpha=0.25, linewidth=0.8)
-            losses = pd.Series(losses).ewm(alpha=1 - smooth).mean().to_numpy()
-        panel.plot(
-            epochs, losses, color=colour, linewidth=1.3, linestyle=dashes, label=literal(name)
-        )
-        after = np.searchsorted(epochs, [event["epoch"] for event in run["replacements"]], "right")
+        if smooth and metric == "train-loss":
+            if len(runs) == 1:
+                panel.plot(epochs, curves, color=colour, alpha=0.25, linewidth=0.8)
+            curves = curves.ewm(alpha=1 - smooth).mean()
+        mean = curves.mean(axis=1).to_numpy()
+        look: Any = {"linestyle": dashes, "marker": "" if metric == "train-loss" else "."}
+        panel.plot(epochs, mean, color=colour, linewidth=1.3, label=literal(name), **look)
+        if len(runs) > 1:
+            ends = curves.min(axis=1), curves.max(axis=1)
+            panel.fill_between(epochs, *ends, color=colour, alpha=0.2, linewidth=0)
+        replaced = sorted({event["epoch"] for run in runs for event in run["replacements"]})
+        after = np.searchsorted(epochs, replaced, "right")
         after = after[after < len(epochs)]
-        panel.plot(epochs[after], losses[after], "v", color=colour, markeredgecolor="black")
-    if any(run["replacements"] for run in runs.values()):
+        panel.plot(epochs[after], mean[after], "v", color=colour, markeredgecolor="black")
+    if any(run["replacements"] for runs in groups.values() for run in runs):
         panel.plot([], [], "v", color="white", markeredgecolor="black", label="layer replaced")
-    panel.set(xlabel="Epoch", ylabel="Training loss (nats)")
+    panel.set(xlabel="Epoch", ylabel=METRICS[metric])
+
+
+def _series(run: Mapping[str, Any], metric: str) -> "pd.Series[float]":
+    """By epoch."""
+    if metric == "train-loss":
+        return pd.Series(dict(run["losses"]), dtype=float)
+    if any(epoch["split"] != "validation" for epoch in run["epochs"]):
+        raise UserError(f"{run['name']} held out no validation images, so it has no {metric}")
+    values = [epoch[metric.removeprefix("validation-")] for epoch in run["epochs"]]
+    return pd.Series(values, range(1, len(values) + 1), dtype=float)
 
 
 def find_runs(root: Path, names: list[str]) -> list[Path]:
@@ -91,19 +121,59 @@ def _runs_of(jobs: Iterable[Path]) -> list[Path]:
 
 def curve_labels(records: Sequence[Mapping[str, Any]]) -> list[str]:
     """The settings in which the runs differ. A run's name stands in where those tell nothing."""
-    configs = [flatten(record["config"]) for record in records]
-    keys = dict.fromkeys(key for config in configs for key in config if key not in _DERIVED)
+    configs = [_telling(record["config"]) for record in records]
+    keys = dict.fromkeys(key for config in configs for key in config)
     differing = [key for key in keys if len({str(c[key]) for c in configs if key in c}) > 1]
-    methods = [config.get("selector.name", "dense") for config in configs]
+    methods = list(map(_method_of, records))
     labels = []
     for method, config in zip(methods, configs, strict=True):
         words = [method] if len(set(methods)) > 1 else []
-        shown = [key for key in differing if key in config and key != "selector.name"]
+        shown = [key for key in differing if key in config]
         labels.append(" ".join(words + [f"{k.removesuffix('.name')}={config[k]}" for k in shown]))
     return [
         label if label and labels.count(label) == 1 else f"{label} {record['name']}".strip()
         for label, record in zip(labels, records, strict=True)
     ]
+
+
+def _telling(config: dict[str, Any]) -> dict[str, Any]:
+    """The settings by dotted key, without those that a method's name or other settings give."""
+    flat = flatten(identity(config))
+    if "weights_digest" in flat:
+        flat["model.weights"] = flat.pop("weights_digest")[:8]
+    in_name = ("selector.scale_filters",) * ("selector._target_" not in flat)
+    if flat.get("selector.scale_filters") is False:
+        in_name += ("selector.neighbour_bits",)
+    elif flat.get("selector.name") == "thesis":
+        flat.setdefault("selector.neighbour_bits", False)
+    return {k: v for k, v in flat.items() if k not in (*_DERIVED, *_IN_THE_NAME, *in_name)}
+
+
+def _method_of(record: Mapping[str, Any]) -> str:
+    """A control, such as longer dense training, has a selector in its config and not in its name."""
+    config = record["config"]
+    if "selector" not in config:
+        return "dense"
+    start = f"{config['model']['name']}-{config['data']['name']}-"
+    return record["name"].removeprefix(start).rpartition("-")[0] or method_name(config["selector"])
+
+
+def _by_label(records: Iterable[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    """Runs that differ only in their seeds go together."""
+    groups: dict[str, list[dict[str, Any]]] = {}
+    unseeded = {}
+    for record in records:
+        config = {key: value for key, value in record["config"].items() if key not in _SEEDS}
+        key = fingerprint([identity(config), _method_of(record)])
+        groups.setdefault(key, []).append(record)
+        unseeded[key] = record | {"config": config}
+    by_label = {}
+    for label, runs in zip(curve_labels(list(unseeded.values())), groups.values(), strict=True):
+        if len(runs) > 1:
+            seeds = ", ".join(map(str, sorted(run["config"]["seed"] for run in runs)))
+            label = f"{label if len(groups) > 1 else _method_of(runs[0])} (seeds {seeds})"
+        by_label[fill(label, 100)] = runs
+    return by_label
 
 
 def _distillation_note(records: Sequence[Mapping[str, Any]]) -> str:
@@ -114,23 +184,35 @@ def _distillation_note(records: Sequence[Mapping[str, Any]]) -> str:
     return f"Retraining's loss includes distillation, with weight {listed}; it is not plain cross-entropy."
 
 
-def plot_loss(root: Path, names: list[str], smooth: float, target: Path) -> list[str]:
+def plot_loss(
+    root: Path,
+    names: list[str],
+    smooth: float,
+    target: Path,
+    metrics: Sequence[str] = ("train-loss",),
+) -> list[str]:
     if not 0 <= smooth < 1:
         raise UserError(f"--smooth must be in [0, 1), not {smooth}")
+    if smooth and "train-loss" not in metrics:
+        raise UserError("--smooth is for the training loss; the others have one point an epoch")
     runs: dict[str, Any] = {}
     for path in find_runs(root, names):
         record = read_record(path)
         if "losses" not in record:
             raise UserError(f"{path} is not the record of a training run")
         runs[record["name"]] = record
-    labels = [fill(label, 100) for label in curve_labels(list(runs.values()))]
-    figure, (panel,) = panels(1, 1, width=8, height=4 + 0.16 * len(runs))
-    draw_losses(panel, dict(zip(labels, runs.values(), strict=True)), smooth)
-    if taught := _distillation_note(list(runs.values())):
-        panel.set_title(taught, fontsize=9)
-        print(taught)
-    legend_below(figure, 2 if max(map(len, labels)) <= 45 else 1)
-    Output(target.parent).figure(target.name, figure, "Training loss")
+    groups, metrics = _by_label(runs.values()), list(dict.fromkeys(metrics))
+    width = 8 if len(metrics) == 1 else 4.6
+    figure, axes = panels(1, len(metrics), width, height=4 + 0.16 * len(groups))
+    for panel, metric in zip(axes, metrics, strict=True):
+        _draw(panel, groups, metric, smooth)
+        if metric == "train-loss" and (taught := _distillation_note(list(runs.values()))):
+            panel.set_title(fill(taught, round(12 * width)), fontsize=9)
+            print(taught)
+    legend_below(figure, 2 if max(map(len, groups)) <= 45 else 1)
+    title = "Training loss" if metrics == ["train-loss"] else "Learning curves"
+    bands = " (mean of the seeds; bands: lowest to highest)" * (len(groups) < len(runs))
+    Output(target.parent).figure(target.name, figure, title + bands)
     return list(runs)
 
 
@@ -141,11 +223,14 @@ def plot_runs(
     out: Path | None,
     source: Source,
     overrides: Sequence[str],
+    metrics: Sequence[str] | None = None,
 ) -> None:
     """`alsh plot-loss`. With no settings, it looks through the runs of every profile."""
     if overrides or source != BUILT_IN:
         root = root or Path(load_config(overrides, source).paths.runs)
+    Usage(overrides).check("`alsh plot-loss`, which takes runs by name")
     root = root or Path("runs")
     target = out or root / "loss"
     target = target.with_suffix("") if target.suffix in (".png", ".pdf") else target
-    print(f"Plotted {', '.join(plot_loss(root, names, smooth, target))} in {target}.png")
+    wanted = list(METRICS) if "all" in (metrics or ()) else metrics or ["train-loss"]
+    print(f"Plotted {', '.join(plot_loss(root, names, smooth, target, wanted))} in {target}.png")

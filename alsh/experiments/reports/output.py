@@ -32,6 +32,7 @@ _METHODS = {
     "fixed": (COLOURS[3], "D"),
     "l1": (COLOURS[1], "v"),
     "random": (COLOURS[7], "X"),
+    "redrawn": ("#8C2D04", "x"),
     "oracle": ("#5D3A9B", "h"),
     "torch-pruning": (COLOURS[5], "<"),
 }

@@ -1,5 +1,7 @@
 """A sweep's ranked table and its plot of accuracy against time."""
 
+import csv
+import io
 from collections import defaultdict
 from pathlib import Path
 from statistics import fmean
@@ -15,17 +17,20 @@ from alsh.experiments.reports.output import (
     spread,
     style,
 )
-from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.reports.tables import Table, Value, csv_text
+from alsh.experiments.storage import write_text
 
 _IN_LEGEND = 12
 _SEEDS = ("seed", "dense_seed")
+_METRICS = ("accuracy (%)", "drop (points)", "MACs (M)", "time (ms)", "speed-up (x)", "run")
 
 
 class Job(TypedDict, total=False):
     """A job.json. It has either `error` or the scores."""
 
     sweep: str
-    settings: Required[dict[str, str]]
+    settings: Required[dict[str, str]]  # the swept keys
+    seed: int
     run: str
     run_folder: str  # relative to the job's
     error: str
@@ -48,7 +53,10 @@ def sweep_output(jobs: list[Job], folder: Path) -> Output:
     keys, out = list(jobs[0]["settings"]), Output(folder)
     settings = [key for key in keys if key not in _SEEDS]
     groups = _ranked(jobs, settings)
-    out.table(_table("sweep", "Sweep", settings, groups, [job for job in jobs if "error" in job]))
+    failed = [job for job in jobs if "error" in job]
+    out.table(ranking := _table("sweep", "Sweep", settings, groups, failed))
+    write_text(folder / "sweep-ranking.csv", ranking.csv())
+    write_text(folder / "sweep.csv", _tidy_csv(keys, groups, failed))
     if settings != keys and groups:
         out.table(_table("sweep-seeds", "Each seed", keys, _ranked(jobs, keys), []))
     if groups:
@@ -62,6 +70,36 @@ def _ranked(jobs: list[Job], keys: list[str]) -> list[list[Job]]:
         if "error" not in job:
             groups[tuple(job["settings"][key] for key in keys)].append(job)
     return sorted(groups.values(), key=lambda group: -fmean(job["accuracy"] for job in group))
+
+
+def _tidy_csv(keys: list[str], groups: list[list[Job]], failed: list[Job]) -> str:
+    """A row for each job. `metric` and `measured` give its accuracy as other tables would."""
+    ranked = [(str(rank), job) for rank, group in enumerate(groups, start=1) for job in group]
+    ranked += [(f"failed {number}", job) for number, job in enumerate(failed, start=1)]
+    rows = []
+    for rank, job in ranked:
+        row: dict[str, Value] = {"rank": rank, "seed": job.get("seed"), **job["settings"]}
+        row |= {"run": job.get("run"), "error": job["error"]} if "error" in job else _metrics([job])
+        rows.append(row | {"metric": "accuracy (%)", "measured": row.get("accuracy (%)")})
+    columns = dict.fromkeys(["rank", *keys, "seed", *_METRICS, "error", "metric", "measured"])
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for line in (columns, *([row.get(column) for column in columns] for row in rows)):
+        cells = (f"{v:.6g}" if isinstance(v, float) else "" if v is None else str(v) for v in line)
+        writer.writerow(map(csv_text, cells))
+    return text.getvalue()
+
+
+def _metrics(group: list[Job]) -> dict[str, Value]:
+    values = (
+        fmean(job["accuracy"] for job in group),
+        fmean(job["dense_accuracy"] - job["accuracy"] for job in group),
+        fmean(job["macs"] for job in group) / 1e6,
+        1e3 * median([median(job["seconds"]) for job in group]),
+        _gain(group),
+        " ".join(job["run"] for job in group),
+    )
+    return dict(zip(_METRICS, values, strict=True))
 
 
 def _gain(group: list[Job]) -> float:
@@ -83,13 +121,7 @@ def _table(
         metrics: dict[str, Value] = {"accuracy (%)": fmean(accuracies)}
         if repeated:
             metrics |= {"deviation": spread(accuracies), "seeds": len(group)}
-        metrics |= {
-            "drop (points)": fmean(job["dense_accuracy"] - job["accuracy"] for job in group),
-            "MACs (M)": fmean(job["macs"] for job in group) / 1e6,
-            "time (ms)": 1e3 * median([median(job["seconds"]) for job in group]),
-            "speed-up (x)": _gain(group),
-            "run": " ".join(job["run"] for job in group),
-        }
+        metrics |= _metrics(group)
         table.add([rank, *(group[0]["settings"][key] for key in keys)], metrics)
     table.headings = {"accuracy (%)": "mean accuracy (%)"} if repeated else {}
     for number, job in enumerate(failed, start=1):

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
@@ -26,6 +26,8 @@ NAMES = {
     "resnet18.a1_in1k": "ResNet-18",
     "resnet50.a1_in1k": "ResNet-50",
     "squeezenet1_1": "SqueezeNet 1.1",
+    "mobilenet_v2": "MobileNetV2",
+    "mobilenet_v3_large": "MobileNetV3-Large",
     "cifar10": "CIFAR-10",
     "cifar100": "CIFAR-100",
     "mnist": "MNIST",
@@ -77,7 +79,7 @@ class Table:
         table.mark_missing()
         return table
 
-    def add(self, labels: Sequence[object], metrics: dict[str, Value]) -> None:
+    def add(self, labels: Sequence[object], metrics: Mapping[str, Value]) -> None:
         """None marks a cell as not run."""
         assert len(labels) == len(self.labels)
         self.rows.setdefault(tuple(map(str, labels)), {}).update(metrics)
@@ -214,6 +216,11 @@ class Table:
                 cells.append(f"{shown} ({paper})" if paper else shown)
             grid.append([*labels, *cells])
         return grid
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 epoch" and "2 epochs"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def listed(items: Iterable[str]) -> str:

@@ -1,31 +1,27 @@
 """`alsh accelerate`: from a run or a named classifier and a folder of photos to one fast file."""
 
 import os
-import re
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 
 import alsh
-from alsh._checks import check_int, check_real
-from alsh.experiments import hub
+from alsh._base.checks import check_int, check_real
+from alsh.acceleration.transforms import preprocessing_of
 from alsh.experiments.benchmark.timing import threads
-from alsh.experiments.data.decoding import as_array, opened
 from alsh.experiments.data.sources import Entry
-from alsh.experiments.errors import UserError, did_you_mean
-from alsh.experiments.saved_runs.classifier import load_run
-from alsh.experiments.saved_runs.listing import DEFAULT_RUNS, run_folders
+from alsh.experiments.errors import UserError
+from alsh.experiments.saved_runs.named_models import NamedModel, named_model
+from alsh.experiments.saved_runs.named_models import Prepare as Prepare
 from alsh.experiments.saved_runs.prediction import image_entries, warn
 from alsh.experiments.settings import settings_checked
-from alsh.experiments.weights import State, imagenet_weights, misfit, read_state
-
-Prepare = Callable[[Entry], Tensor]  # gives a batch of one
+from alsh.runtime import container
 
 
 def accelerate_model(
@@ -37,108 +33,87 @@ def accelerate_model(
     limit: int,
     thread_count: int,
     integers: bool = True,
+    class_agreement: Sequence[str] = (),
+    tolerance: float | None = None,
+    max_mb: float | None = None,
 ) -> None:
+    """`class_agreement` holds one share for every class, or any number of NAME=SHARE."""
     with settings_checked():
         check_real("--agreement", agreement, 0, 1, "(]")
         check_int("--images", limit, 1)
         check_int("--threads", thread_count, 1)
+        for flag, value in (("--tolerance", tolerance), ("--max-mb", max_mb)):
+            if value is not None:
+                check_real(flag, value, 0)
+    if tolerance is not None and class_agreement:
+        raise UserError("--tolerance is for quantities, which have no --class-agreement")
     if out.is_dir() or not os.access(out.parent, os.W_OK):
         raise UserError(
             f"--out must be a file in a folder that exists and can be written, not {out}"
         )
     if out.exists() and not _is_ours(out):
         raise UserError(f"{out} exists, and is not an accelerated model; choose another --out")
-    model, prepare, source = _model_for(name, weights)
+    named = named_model(name, weights)
+    options: dict[str, Any] = {"integers": integers, "max_bytes": max_mb and 1e6 * max_mb}
+    if tolerance is None:
+        bounds = _class_bounds(class_agreement, named.classes or [])
+        options |= {"classes": named.classes, "class_agreement": bounds}
+    else:
+        options |= {"metric": "regression", "tolerance": tolerance}
+    preprocessing = _storable(named)
     with ExitStack() as stack, threads(thread_count), settings_checked():
         entries = image_entries(photos.expanduser(), stack)
         chosen = sorted(np.random.default_rng(0).permutation(len(entries))[:limit])
-        images = _readable([entries[i] for i in chosen], prepare)
-        fast = alsh.accelerate(model, images, agreement, integers=integers)
-    alsh.save(fast, out)
-    print(f"{fast.report}\n\nWrote {out}. To use it:\n    fast = alsh.load({str(out)!r}, {source})")
+        images = _readable([entries[i] for i in chosen], named.prepare)
+        fast = alsh.accelerate(named.model, images, agreement, **options)
+    with warnings.catch_warnings(record=True, action="always") as needs_class:
+        alsh.save(fast, out, preprocessing=preprocessing)
+    for warning in needs_class:
+        warn(str(warning.message))
+    print(f"{fast.report}\n\nWrote {out}. To use it:")
+    print(f"    fast = alsh.load({str(out)!r}{f', {named.source}' * bool(needs_class)})")
+
+
+def _class_bounds(words: Sequence[str], names: list[str]) -> Any:
+    bounds: dict[int | str, float] = {}
+    for word in words:
+        name, has_name, share = word.rpartition("=")
+        try:
+            bound = float(share)
+        except ValueError:
+            bound = None
+        if bound is None or not (has_name or len(words) == 1):
+            raise UserError(
+                f"--class-agreement takes one SHARE for every class, or NAME=SHARE for some, not {word}"
+            )
+        if not has_name:
+            return bound
+        bounds[int(name) if name.isdecimal() and name not in names else name] = bound
+    return bounds or None
+
+
+def _storable(named: NamedModel) -> Any:
+    """The model's preprocessing, unless a file cannot hold it."""
+    cause = (
+        "a file cannot hold this run's preprocessing, which resizes twice or changes the channels"
+    )
+    try:
+        if named.preprocessing is not None:
+            return preprocessing_of(named.preprocessing)
+    except ValueError as error:
+        cause = str(error)
+    warn(f"the file takes preprocessed images only, because {cause}")
+    return None
 
 
 def _is_ours(path: Path) -> bool:
     try:
-        return torch.load(path, weights_only=True, mmap=True)["kind"] == "accelerated model"
+        return (
+            container.is_ours(path)
+            or torch.load(path, weights_only=True, mmap=True)["kind"] == "accelerated model"
+        )
     except Exception:  # any file can be named
         return False
-
-
-def _model_for(name: str, weights: Path | None) -> tuple[nn.Module, Prepare, str]:
-    """The model, its preprocessing, and Python that gives its architecture."""
-    import torchvision
-
-    names = torchvision.models.list_models(torchvision.models)
-    path = Path(name).expanduser()
-    is_run = path.exists() or any(name in folder.name for folder in run_folders(DEFAULT_RUNS))
-    if name in names and not path.exists():
-        return _torchvision_model(name, weights)
-    if not is_run and hub.is_timm_name(name):
-        return _timm_model(name, weights)
-    if (path / "config.json").is_file() or (
-        not is_run and re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name)
-    ):
-        if weights is not None:
-            raise UserError("--weights is for torchvision and timm; this model has its own")
-        model, transform, source = hub.transformers_model(str(path))
-        return model, partial(_prepared, transform), source
-    if not is_run:
-        raise UserError(
-            f"{name} is neither a run nor one of torchvision's classifiers.{did_you_mean(name, names)} "
-            "`alsh runs` lists the runs. Write timm/NAME for timm, and OWNER/NAME for Hugging Face."
-        )
-    if weights is not None:
-        raise UserError("--weights is for a torchvision model; a run has its own")
-    run = load_run(name)
-    return run.model, run.preprocess, f"load_run({name!r}).model"
-
-
-def _torchvision_model(name: str, path: Path | None) -> tuple[nn.Module, Prepare, str]:
-    from torchvision.models import get_model, get_model_weights
-
-    known = get_model_weights(name)
-    if path is None and not hasattr(known, "IMAGENET1K_V1"):
-        raise UserError(f"torchvision has no IMAGENET1K_V1 weights for {name}; pass --weights FILE")
-    state = (
-        imagenet_weights(name, "--weights FILE") if path is None else read_state(path.expanduser())
-    )
-    options: dict[str, int] = {}
-    if name in ("googlenet", "inception_v3"):  # as torchvision builds them for its own weights
-        options = {"transform_input": True, "init_weights": False}
-    with torch.device("meta"):
-        last = [key for key in get_model(name, **options).state_dict() if key.endswith("weight")][
-            -1
-        ]
-    if last in state and len(state[last]) != 1000:
-        options["num_classes"] = len(state[last])
-    model = get_model(name, **options).eval()
-    _fill(model, state, f"{path} does not fit {name}")
-    transform = getattr(known, "IMAGENET1K_V1", known.DEFAULT).transforms()
-    arguments = "".join(f", {key}={value}" for key, value in options.items())
-    source = f"torchvision.models.get_model({name!r}{arguments})"
-    return model, partial(_prepared, transform), source
-
-
-def _timm_model(name: str, path: Path | None) -> tuple[nn.Module, Prepare, str]:
-    model, transform, source = hub.timm_model(name, pretrained=path is None)
-    if path is not None:
-        state, last = read_state(path.expanduser()), list(model.state_dict())[-1]
-        if last in state and len(state[last]) != model.num_classes:
-            model, transform, source = hub.timm_model(name, False, num_classes=len(state[last]))
-        _fill(model, state, f"{path} does not fit {name}")
-    return model, partial(_prepared, transform), source
-
-
-def _fill(model: nn.Module, state: State, complaint: str) -> None:
-    if reason := misfit(state, model.state_dict(), ""):
-        raise UserError(f"{complaint}: {reason}")
-    model.load_state_dict(state, strict=False)
-
-
-def _prepared(transform: Callable[[Image.Image], Tensor], entry: Entry) -> Tensor:
-    with opened(entry.raw(), entry) as image:
-        return transform(Image.fromarray(as_array(image, entry, None, grey=False)))[None]
 
 
 def _readable(entries: list[Entry], prepare: Prepare) -> Iterator[Tensor]:

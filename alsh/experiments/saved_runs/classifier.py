@@ -6,18 +6,23 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from alsh import runtime
 from alsh.experiments.data.batches import Preprocessing
 from alsh.experiments.data.class_names import BY_KIND
 from alsh.experiments.data.decoding import as_array, opened
 from alsh.experiments.data.folders import stored_shape, stored_side
 from alsh.experiments.data.images import Shape
 from alsh.experiments.data.sources import Entry, file_entry
+from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec
+from alsh.experiments.own_code import trusting
 from alsh.experiments.saved_runs.listing import model_path
+from alsh.experiments.saved_runs.model_file import is_model_file
 from alsh.experiments.training.distributed import pick_device
 from alsh.experiments.training.saved import TrainedOn, load_saved
 
@@ -49,8 +54,22 @@ class Classifier:
 
     @property
     def preprocessing(self) -> Preprocessing:
-        spec, data = ModelSpec(**self.config["model"]), self.config["data"]
+        spec, data = ModelSpec.of(self.config["model"]), self.config["data"]
         return spec.preprocessing(data["flip"], data["shift"])
+
+    @property
+    def frame_preprocessing(self) -> runtime.Preprocessing | None:
+        """The same for `alsh.save`. None unless an image is resized once and then only cropped."""
+        own = self.preprocessing
+        side, _, channels = self.image_shape or (stored_side(own.size), 0, 3)
+        if side != (256 if own.size == 224 else own.size) or channels != own.channels:
+            return None
+        black, white = (
+            own(np.full((1, side, side, channels), v, np.uint8), False) for v in (0, 255)
+        )
+        std = 1 / (white - black)[0, :, 0, 0].numpy()
+        mean = -black[0, :, 0, 0].numpy() * std
+        return runtime.Preprocessing(side, own.size, mean, std, "bicubic", "exact")
 
     def preprocess(self, images: Picture | Iterable[Picture]) -> Tensor:
         """Files or PIL images as one batch for `model`, prepared as the run's test images were."""
@@ -85,10 +104,18 @@ class Classifier:
         return preprocessing(pixels[None].copy(), augment=False)
 
 
-def load_run(run: str | PathLike[str], device: str = "cpu") -> Classifier:
-    """`run` is a run's folder, its model.pt, or a part of its name under ./runs."""
+def load_run(
+    run: str | PathLike[str], device: str = "cpu", *, trust_code: bool = False
+) -> Classifier:
+    """`run` is a run's folder, its model.pt, or a part of its name under ./runs.
+
+    A run that names code of your own is refused without `trust_code`, since it imports that.
+    """
+    if is_model_file(Path(run).expanduser()):
+        raise UserError(f"{run} is a file from alsh.save, not a run; `alsh predict` takes it")
     where = pick_device(device)
-    model, config, trained_on = load_saved(model_path(Path(run).expanduser()))
+    with trusting(trust_code):
+        model, config, trained_on = load_saved(model_path(Path(run).expanduser()))
     kind = config["data"]["name"]
     if trained_on is None and kind in BY_KIND:
         trained_on = TrainedOn(BY_KIND[kind], _SHAPES[kind], None)

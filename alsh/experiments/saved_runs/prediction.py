@@ -14,6 +14,7 @@ from alsh.experiments.data.sources import Entry, is_archive, listing
 from alsh.experiments.errors import UserError
 from alsh.experiments.reports.tables import csv_text as csv_text
 from alsh.experiments.saved_runs.classifier import Classifier, load_run
+from alsh.experiments.saved_runs.model_file import FileClassifier, is_model_file
 from alsh.experiments.storage import atomic_file
 
 Prediction = tuple[Entry, list[tuple[str, float]]]  # the likeliest classes first
@@ -29,9 +30,7 @@ def predict_files(
         raise UserError(f"--csv takes the file to write, which must end in .csv, not {csv_path}")
     with ExitStack() as stack:
         entries = [entry for given in inputs for entry in image_entries(given.expanduser(), stack)]
-        run = load_run(path, device)
-        if run.trained_on is None:
-            warn("this run has no class names, so it gives places in its sorted class folders")
+        run = _classifier(path.expanduser(), device)
         top = min(top, len(run.classes))
         if csv_path is None:
             done = _print(_predictions(run, entries, top), entries)
@@ -40,6 +39,18 @@ def predict_files(
             done = _write_csv(_predictions(run, bar, top), top, csv_path)
     if done < len(entries):
         raise UserError(f"{len(entries) - done} of {len(entries)} files could not be read")
+
+
+def _classifier(path: Path, device: str) -> Classifier | FileClassifier:
+    if is_model_file(path):
+        saved = FileClassifier(path, device)
+        if saved.model.classes is None:
+            warn("this file has no class names, so it gives the outputs' numbers")
+        return saved
+    run = load_run(path, device)
+    if run.trained_on is None:
+        warn("this run has no class names, so it gives places in its sorted class folders")
+    return run
 
 
 def image_entries(path: Path, stack: ExitStack) -> list[Entry]:
@@ -52,7 +63,9 @@ def image_entries(path: Path, stack: ExitStack) -> list[Entry]:
     return sorted(entries, key=lambda entry: entry.position)
 
 
-def _predictions(run: Classifier, entries: Iterable[Entry], top: int) -> Iterator[Prediction]:
+def _predictions(
+    run: Classifier | FileClassifier, entries: Iterable[Entry], top: int
+) -> Iterator[Prediction]:
     for entry in entries:
         try:
             values, indices = run.predict(entry)[0].topk(top)

@@ -44,8 +44,7 @@ def _seconds_per_image(job: TrainingJob) -> float:
         for _ in range(2):  # the first step warms up
             start = time.perf_counter()
             x, _ = job.task.train.take(np.arange(size) % len(job.task.train), True, device)
-            with job.baseline_recipe.arithmetic(device):
-                model(x).sum().backward()
+            job.baseline_recipe.network(model, device)(x).sum().backward()
             next(model.parameters()).grad.cpu()  # waits for the device
             model.zero_grad()
         return time.perf_counter() - start

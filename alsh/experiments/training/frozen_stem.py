@@ -1,4 +1,4 @@
-"""Retraining that leaves the first convolution alone, and so computes its outputs only once."""
+"""Retraining that leaves the first convolution alone, and so can cache it or run it for inference."""
 
 import hashlib
 from dataclasses import dataclass
@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from tqdm import tqdm
 
+import alsh
+from alsh._base import extension
 from alsh.experiments.data.batches import Task
+from alsh.experiments.errors import UserError
+from alsh.experiments.training.sharing import layers_in_order
 
 _BATCH = 64
 
@@ -18,7 +22,7 @@ _BATCH = 64
 class FrozenStem:
     """What the modules before the second convolution make of each training image, unaugmented."""
 
-    depth: int  # how many modules of `features` that is
+    depth: int  # how many of the model's layers that is
     outputs: Tensor  # (images, height, width, channels), in float16 to halve the memory
     labels: Tensor
 
@@ -28,14 +32,41 @@ class FrozenStem:
         return x, self.labels[rows].to(device)
 
 
+class RunningStem:
+    """Runs the frozen first block on each augmented batch, on the inference kernels if it can."""
+
+    def __init__(self, model: nn.Module, task: Task, device: torch.device) -> None:
+        block = _frozen_block(model)
+        self.depth, self.examples = len(block), task.train
+        self.block: nn.Module = block
+        if device.type == "cpu" and extension.native is not None:
+            # A kernel chosen by timing could differ after a resume, and the last digits with it.
+            example = next(task.train.batches(1))[0]
+            self.block = alsh.optimize(block, example, kernels={"0": "direct"})
+
+    @torch.no_grad()
+    def take(self, positions: NDArray[np.int64], device: torch.device) -> tuple[Tensor, Tensor]:
+        x, labels = self.examples.take(positions, True, device)
+        return self.block(x), labels
+
+
+def _frozen_block(model: nn.Module) -> nn.Sequential:
+    layers = layers_in_order(model)
+    places = [i for i, layer in enumerate(layers) if isinstance(layer, nn.Conv2d)]
+    if len(places) < 2 or places[0] != 0:
+        raise UserError(
+            "retrain.freeze_first needs a Sequential model that begins with a convolution, "
+            f"and has another; this {type(model).__name__} is not one"
+        )
+    return nn.Sequential(*layers[: places[1]]).requires_grad_(False)
+
+
 _latest: dict[str, FrozenStem] = {}  # a study's runs share one stem, which can take gigabytes
 
 
 def freeze_stem(model: nn.Module, task: Task, device: torch.device) -> FrozenStem:
     """Stop the gradients of the model's first block, and give that block's outputs."""
-    modules = list(model.get_submodule("features").children())
-    depth = [i for i, module in enumerate(modules) if isinstance(module, nn.Conv2d)][1]
-    stem = nn.Sequential(*modules[:depth]).requires_grad_(False)
+    stem = _frozen_block(model)
     digest = hashlib.sha256(repr((stem, task.digest, task.train.preprocessing)).encode())
     for values in (task.train.rows, *(p.cpu().numpy() for p in stem.parameters())):
         digest.update(values.tobytes())

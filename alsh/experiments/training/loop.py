@@ -2,7 +2,6 @@
 
 import math
 import time
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,20 +11,19 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-from alsh._checks import check_int
-from alsh._moved import old_names
+from alsh._base.checks import check_int
+from alsh._base.moved import old_names
 from alsh.experiments.data.batches import Task
 from alsh.experiments.errors import UserError
 from alsh.experiments.evaluation import evaluate, on_images
 from alsh.experiments.storage import read_tensors, write_tensors
 from alsh.experiments.training import distributed
-from alsh.experiments.training.frozen_stem import freeze_stem
+from alsh.experiments.training.frozen_stem import FrozenStem, RunningStem, freeze_stem
 from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.sharing import SharingActiveSets
 from alsh.experiments.training.soft_targets import SoftTargets
 from alsh.experiments.training.tracking import Tracker
-from alsh.experiments.training.winograd import WinogradConvolutions
 
 _POINTS_PER_EPOCH = 20
 
@@ -75,9 +73,10 @@ class Trainer:
 
     def __post_init__(self) -> None:
         self.model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.stem = None
+        self.stem: FrozenStem | RunningStem | None = None
         if self.recipe.freeze_first:
-            self.stem = freeze_stem(self.model, self.task, self.device)
+            freeze = freeze_stem if self.recipe.cache_first else RunningStem
+            self.stem = freeze(self.model, self.task, self.device)
         self.skipped = self.stem.depth if self.stem else 0
         self.optimizer = self.recipe.make_optimizer(self.model)
         images = min(len(self.task.train), self.recipe.epoch_images or len(self.task.train))
@@ -91,7 +90,7 @@ class Trainer:
 
     def fit(self) -> History:
         self._resume()
-        network: nn.Module = SharingActiveSets(self.model, self.skipped)
+        network = self.recipe.network(self.model, self.device, self.skipped)
         if distributed.world_size() > 1:
             # Replacement keeps the Parameter objects, so one wrapper serves the whole run.
             network = DistributedDataParallel(network, broadcast_buffers=False)
@@ -142,10 +141,7 @@ class Trainer:
             torch.get_device_module(self.device).manual_seed(seed)
 
     def _train_step(self, network: nn.Module, x: Tensor, y: Tensor) -> float:
-        with self.recipe.arithmetic(self.device):
-            logits = network(x).float()
-            taught = self._taught(x)
-        loss = self.recipe.loss(logits, y, taught)
+        loss = self.recipe.loss(network(x).float(), y, self._taught(x))
         value = float(distributed.mean_over_ranks(loss.detach()))
         if not math.isfinite(value):
             raise self._diverged(f"the loss became {value}")
@@ -162,7 +158,7 @@ class Trainer:
     def _taught(self, x: Tensor) -> Tensor | None:
         if self.teacher is None:
             return None
-        teacher = SharingActiveSets(self.teacher, self.skipped)
+        teacher = self.recipe.network(self.teacher, self.device, self.skipped)
         # The step seeds the augmentation, so with the rows it decides the images.
         return self.soft_targets.of((self.step, self.rows.tobytes()), lambda: teacher(x).float())
 
@@ -194,8 +190,8 @@ class Trainer:
         # The thesis holds nothing out. Training images then stand in; test images never do.
         held_out = len(self.task.validation) > 0
         examples = self.task.validation if held_out else self.task.train.head(8 * self.batch_size)
-        with WinogradConvolutions() if self.recipe.uses_winograd(self.device) else nullcontext():
-            scores = distributed.from_first_rank(evaluate(self.model, examples))
+        network = SharingActiveSets(self.model, fused=self.recipe.uses_winograd(self.device))
+        scores = distributed.from_first_rank(evaluate(self.model, examples, through=network))
         if not math.isfinite(scores.loss):
             raise self._diverged(f"the validation loss became {scores.loss}")
         split = "validation" if held_out else "train"

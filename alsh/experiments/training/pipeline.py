@@ -12,21 +12,31 @@ import torch
 from omegaconf import DictConfig
 from torch import nn
 
-from alsh._checks import check_int, check_real
-from alsh._moved import old_names
+from alsh._base.checks import check_int, check_real
+from alsh._base.moved import old_names
 from alsh.conversion.equalizing import equalize_norms
 from alsh.experiments.data.batches import Examples, Task, make_task
 from alsh.experiments.data.images import ImageSet
 from alsh.experiments.data.load import load_images
 from alsh.experiments.errors import UserError
-from alsh.experiments.models import ModelSpec, build_model, convolution_names, load_pretrained
+from alsh.experiments.machine import hardware
+from alsh.experiments.models import ModelSpec, build_model, load_pretrained
+from alsh.experiments.own_code import TARGET, code_digests, targets_in, trusting
 from alsh.experiments.settings import plain, settings_checked
 from alsh.experiments.storage import file_digest
 from alsh.experiments.training import distributed
+from alsh.experiments.training.continuing import continue_shorter_run, keep_last_state
 from alsh.experiments.training.loop import EpochPlan, Trainer
 from alsh.experiments.training.recipe import OptimizerRecipe
+from alsh.experiments.training.rehearsal import replaceable_layers, try_selector
 from alsh.experiments.training.runs import Run
-from alsh.experiments.training.saved import TrainedOn, load_model, save_model, update_trained_on
+from alsh.experiments.training.saved import (
+    ACTIVATION_APPLIED,
+    TrainedOn,
+    load_model,
+    save_model,
+    update_trained_on,
+)
 from alsh.experiments.training.schedule import (
     Replacement,
     ReplacementSchedule,
@@ -36,6 +46,7 @@ from alsh.experiments.training.schedule import (
 from alsh.experiments.training.soft_targets import SoftTargets, soft_targets_for
 from alsh.experiments.training.tracking import Tracker, WandbSettings
 from alsh.experiments.training.warm_up import FineTuning, WarmUp
+from alsh.nn.selectors.checking import SelectionError
 
 _ENOUGH_VALIDATION = 100
 Start = Callable[[], nn.Module]
@@ -46,6 +57,7 @@ _LATER_DEFAULTS = {
     "grey_deviation": 0.3081,
     "decay_epochs": 30,
     "freeze_first": False,
+    "cache_first": True,
     "equalize": False,
     "scale_filters": True,
     "neighbour_bits": False,
@@ -69,7 +81,7 @@ class TrainingJob:
             check_int("data.shift", cfg.data.shift, 0, 16)
             if cfg.data.limit is not None:
                 check_int("data.limit", cfg.data.limit, 1)
-            self.spec = ModelSpec(**plain(cfg.model))
+            self.spec = ModelSpec.of(plain(cfg.model))
             self.wandb = WandbSettings(**plain(cfg.wandb))
             baseline = plain(cfg.baseline)
             self.baseline_plan = EpochPlan(baseline.pop("epochs"))
@@ -78,14 +90,16 @@ class TrainingJob:
             self.retrain_recipe = OptimizerRecipe(**plain(cfg.retrain))
             self.schedule = ReplacementSchedule(**plain(cfg.schedule))
             self.selector = _without_later_defaults(plain(cfg.selector))
-            with torch.device("meta"):
-                names = convolution_names(build_model(self.spec, 1))
+            names = replaceable_layers(self.spec)
             self.layers = settings_by_layer(self.selector, self.schedule.top_down(names))
             self.plan = Replacement(self.schedule, self.layers, cfg.seed)
+            try_selector(self.spec, self.layers)
         if self.schedule.patience is not None and not cfg.data.validation:
             raise UserError(
                 "schedule.patience watches validation loss; set data.validation above 0"
             )
+        self.targets = targets_in([self.spec.settings(), self.selector])
+        self.runs: dict[str, Run] = {}  # all that were asked for
         self._trackers: dict[str, Tracker] = {}
         self.device = distributed.pick_device(cfg.device)
 
@@ -113,13 +127,15 @@ class TrainingJob:
         data = {k: v for k, v in plain(self.cfg.data).items() if k not in ("root", "download")}
         data |= {"held_out": task.held_out} if task.held_out else {}
         config = {
-            "model": _without_later_defaults(asdict(self.spec)),
+            "model": _without_later_defaults(self.spec.settings()),
             "data": data | {"digest": task.digest, "classes": task.classes},
             "baseline": plain(self.cfg.baseline),
             "seed": self.dense_seed,
         }
         if self.spec.weights not in (None, "imagenet"):
             config["weights_digest"] = file_digest(Path(str(self.spec.weights)))
+        if self.spec.activation != "relu" and self.spec.name != "mnistnet":
+            config[ACTIVATION_APPLIED] = True
         if self.warm_up.epochs:
             config["warm_up"] = asdict(self.warm_up)
         return self._run("dense", config)
@@ -156,8 +172,13 @@ class TrainingJob:
             )
         return self._train(self.baseline_run, start, self.baseline_recipe, plan)
 
+    def load(self, run: Run) -> nn.Module:
+        """A finished run's model. Of the code that it names, only this config's is imported."""
+        with trusting(self.targets):
+            return load_model(run.model_path)[0]
+
     def dense_model(self) -> nn.Module:
-        model = load_model(self.train_baseline().model_path)[0]
+        model = self.load(self.train_baseline())
         if self.schedule.equalize:
             return equalize_norms(model, next(self.task.train.batches(1))[0])
         return model
@@ -189,24 +210,31 @@ class TrainingJob:
 
     def _run(self, method: str, config: dict[str, Any]) -> Run:
         label = f"{self.spec.name}-{self.cfg.data.name}-{method}"
-        return Run(Path(self.cfg.paths.runs), label, config)
+        if digests := code_digests(config):  # so that an edited idea is trained again
+            config = config | {"code": digests}
+        run = Run.find(Path(self.cfg.paths.runs), label, config, hardware(self.device))
+        return self.runs.setdefault(run.name, run)
 
     def _teaching(self, recipe: OptimizerRecipe) -> tuple[nn.Module | None, SoftTargets]:
         if not recipe.distillation:
             return None, SoftTargets()
         path = self.baseline_run.model_path
         source = (path, path.stat().st_mtime_ns, self.device, recipe.uses_bf16(self.device))
-        return load_model(path)[0].to(self.device), soft_targets_for(*source, self.cfg.seed)
+        return self.load(self.baseline_run).to(self.device), soft_targets_for(
+            *source, self.cfg.seed
+        )
 
     def _train(self, run: Run, start: Start, recipe: OptimizerRecipe, plan: EpochPlan) -> Run:
         first = distributed.rank() == 0
         trained_on = TrainedOn.of(self.task, self.cfg.data.root)
         # W&B's finish can hang, so it comes last: the model is saved and the lock is free by then.
-        with self.tracking(run) as tracker, run.locked():
+        with self.tracking(run) as tracker, run.locked(), _selections_checked():
             if distributed.from_first_rank(run.is_finished()):
                 if first and self.cfg.data.name == "folder":  # the other sets' names are known
                     update_trained_on(run.model_path, trained_on)
                 return run
+            if first:
+                continue_shorter_run(run)
             model = start()
             teacher, targets = self._teaching(recipe)
             history = Trainer(
@@ -224,6 +252,7 @@ class TrainingJob:
             ).fit()
             if first:
                 run.write_record(history)
+                keep_last_state(run)
                 save_model(run.model_path, model, run.config, history["layers"], trained_on)
                 run.checkpoint_path.unlink()
                 tracker.log_model(run.model_path)
@@ -231,7 +260,17 @@ class TrainingJob:
         return run
 
 
+@contextmanager
+def _selections_checked() -> Iterator[None]:
+    try:
+        yield
+    except SelectionError as error:
+        raise UserError(str(error)) from error
+
+
 def _without_later_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    if TARGET in settings:  # a user's defaults are their own
+        return settings
     return {k: v for k, v in settings.items() if v != _LATER_DEFAULTS.get(k, ...)}
 
 

@@ -2,14 +2,17 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._checks import check_choice, check_int, check_real
-from alsh._moved import old_names
+from alsh._base import extension
+from alsh._base.checks import check_choice, check_int, check_real
+from alsh._base.moved import old_names
+from alsh.experiments.training.sharing import SharingActiveSets
 from alsh.experiments.training.winograd import WinogradConvolutions
 
 _TEMPERATURE = 4.0
@@ -34,6 +37,7 @@ class OptimizerRecipe:
     warmup_steps: int = 0
     decay_epochs: int = 30  # section 5.3.2
     freeze_first: bool = False
+    cache_first: bool = True
 
     def __post_init__(self) -> None:
         choices = {
@@ -51,15 +55,22 @@ class OptimizerRecipe:
         check_int("batch_size", self.batch_size, 1)
         for name in ("momentum", "weight_decay", "label_smoothing", "distillation"):
             check_real(name, getattr(self, name), 0, 1, "[]")
+        if not (self.cache_first or self.freeze_first):
+            raise ValueError("cache_first=false is about a frozen layer; set freeze_first=true too")
 
     def make_optimizer(self, model: nn.Module) -> torch.optim.Optimizer:
+        shared: dict[str, Any] = {"lr": self.lr, "weight_decay": self.weight_decay, "fused": True}
+        optimizer: torch.optim.Optimizer
         if self.optimizer == "adam":
-            return torch.optim.AdamW(
-                model.parameters(), self.lr, weight_decay=self.weight_decay, fused=True
-            )
-        return torch.optim.SGD(
-            model.parameters(), self.lr, momentum=self.momentum, weight_decay=self.weight_decay
-        )
+            optimizer = torch.optim.AdamW(model.parameters(), **shared)
+        else:
+            optimizer = torch.optim.SGD(model.parameters(), momentum=self.momentum, **shared)
+        # On a CPU, the fused step copies each channels-last tensor to PyTorch's usual order and back,
+        # which takes longer than the step. So it is shown the axes in the order that they have.
+        last = [p for p in model.parameters() if p.ndim == 4 and p.is_cpu and not p.is_contiguous()]
+        optimizer.register_step_pre_hook(partial(_swap_order, (0, 2, 3, 1), last))
+        optimizer.register_step_post_hook(partial(_swap_order, (0, 3, 1, 2), last))
+        return optimizer
 
     def rate(self, step: int, settled: float | None, final_epochs: int) -> float:
         """`settled` counts epochs since the last replacement, and is None until then."""
@@ -88,17 +99,36 @@ class OptimizerRecipe:
             return self.precision == "bf16"
         if device.type == "cuda":
             return torch.cuda.is_bf16_supported(including_emulation=False)
-        # Emulated bf16 is slower than fp32, so ask for the instructions themselves.
-        return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+        if device.type != "cpu":
+            return False
+        # Our kernels beat bf16 in vectors, but not in AMX's tiles. Emulated bf16 is slower than fp32.
+        if extension.native is None:
+            return torch.cpu._is_avx512_bf16_supported()
+        return torch.cpu._is_amx_tile_supported()
 
     def uses_winograd(self, device: torch.device) -> bool:
-        return self.precision == "auto" and device.type == "cpu" and not self.uses_bf16(device)
+        is_ours = self.precision == "auto" and extension.native is not None
+        return is_ours and device.type == "cpu" and not self.uses_bf16(device)
+
+    def network(self, model: nn.Module, device: torch.device, skipped: int = 0) -> nn.Module:
+        """What runs `model` in training, from the layer after the first `skipped`."""
+        fused, bf16 = self.uses_winograd(device), self.uses_bf16(device)
+        return SharingActiveSets(model, skipped, fused, bf16)
 
     def arithmetic(self, device: torch.device) -> AbstractContextManager[Any]:
-        """The context of a forward pass."""
+        """The context of a forward pass that does not go through `network`."""
         if self.uses_winograd(device):
             return WinogradConvolutions()
         return torch.autocast(device.type, torch.bfloat16, self.uses_bf16(device))
+
+
+def _swap_order(
+    order: tuple[int, ...], weights: list[nn.Parameter], optimizer: Any, *_: Any
+) -> None:
+    for weight in weights:
+        for tensor in (weight, weight.grad, *optimizer.state.get(weight, {}).values()):
+            if isinstance(tensor, Tensor) and tensor.ndim == 4:
+                tensor.data = tensor.data.permute(order)
 
 
 __getattr__ = old_names(__name__)

@@ -1,8 +1,8 @@
 """A run's folder: its lock, record, checkpoint and finished model."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,13 @@ from alsh.experiments.training.distributed import rank
 Config = dict[str, Any]  # a run's settings as they were written, with the keys of schema.py
 
 
+def identity(config: Config) -> Config:
+    """The config without the path of its weights, whose digest it has."""
+    if "weights_digest" not in config:
+        return config
+    return config | {"model": config["model"] | {"weights": "file"}}
+
+
 @dataclass(frozen=True)
 class Run:
     """One stored training run.
@@ -26,10 +33,29 @@ class Run:
     root: Path
     label: str
     config: Config
+    stored_as: str | None = field(default=None, compare=False)  # its name in an earlier release
+    hardware: str | None = field(default=None, compare=False)  # that this process would train on
+
+    @classmethod
+    def find(cls, root: Path, label: str, config: Config, hardware: str | None = None) -> "Run":
+        """Up to 0.3.0 the path of the weights was part of a run's name. Those runs keep theirs."""
+        run = cls(root, label, config, hardware=hardware)
+        if "weights_digest" not in config or run.is_finished():
+            return run
+        same = [old for old in run.relatives() if identity(old.config) == identity(config)]
+        names = [run.name, *(old.name for old in same), f"{label}-{fingerprint(config)}"]
+        begun = [replace(run, stored_as=name) for name in names if (root / name).exists()]
+        return max(begun, key=lambda r: (r.is_finished(), r.checkpoint_path.exists()), default=run)
+
+    def relatives(self) -> Iterator["Run"]:
+        """The stored runs of the same model, data set and method."""
+        for path in sorted(self.root.glob(f"{self.label}-{'?' * 12}/record.json")):
+            with suppress(UserError, KeyError):  # one bad file should not stop other runs
+                yield Run(self.root, self.label, read_record(path)["config"], path.parent.name)
 
     @property
     def name(self) -> str:
-        return f"{self.label}-{fingerprint(self.config)}"
+        return self.stored_as or f"{self.label}-{fingerprint(identity(self.config))}"
 
     @property
     def folder(self) -> Path:
@@ -49,8 +75,19 @@ class Run:
     def read_record(self) -> dict[str, Any]:
         return read_record(self.folder / "record.json")
 
-    def write_record(self, history: dict[str, Any]) -> None:
+    def commits(self) -> list[str | None]:
+        """Those that trained it, in order. A resumed or continued run may have several."""
+        if not (self.folder / "record.json").exists():
+            return []
+        record = self.read_record()
+        return [*record.get("earlier_commits", []), record.get("commit")]
+
+    def write_record(self, history: dict[str, Any], after: "Run | None" = None) -> None:
+        """`after` is the run that this one continues."""
         record = {"name": self.name, "config": self.config, "commit": current_commit(), **history}
+        record |= {"hardware": self.hardware} if self.hardware else {}
+        if earlier := [c for c in (after or self).commits() if c != record["commit"]]:
+            record["earlier_commits"] = earlier
         write_record(self.folder / "record.json", record)
 
     @contextmanager

@@ -1,6 +1,7 @@
 """Finished models on disk."""
 
-from dataclasses import asdict, dataclass
+import sys
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,14 @@ from alsh.experiments.data.batches import Task
 from alsh.experiments.data.images import Shape
 from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec, build_model
+from alsh.experiments.own_code import check_trusted, code_digests
 from alsh.experiments.storage import read_tensors, write_tensors
 from alsh.experiments.training.schedule import Settings, apply_layers
 from alsh.graph.folding import fold_batchnorm
+
+# Up to 0.3.0, AlexNet and VGG-11 had ReLU whatever model.activation said. A run that has another
+# activation says so with this key of its config.
+ACTIVATION_APPLIED = "activation_applied"
 
 
 @dataclass(frozen=True)
@@ -66,13 +72,24 @@ def load_saved(path: Path) -> tuple[nn.Module, dict[str, Any], TrainedOn | None]
             "then use model.pt."
         )
     config = saved["config"]
+    check_trusted([config, saved["layers"]], path)
+    for target, digest in code_digests(config).items():
+        if config.get("code", {}).get(target, digest) != digest:
+            print(f"Warning: {target} has changed since it trained {path}", file=sys.stderr)
+    spec = ModelSpec.of(config["model"])
+    if spec.name != "mnistnet" and not config.get(ACTIVATION_APPLIED):
+        spec = replace(spec, activation="relu")
     with torch.random.fork_rng(devices=[]):
-        model = build_model(ModelSpec(**config["model"]), config["data"]["classes"])
+        model = build_model(spec, config["data"]["classes"])
     if "retrain" in config:
         model = fold_batchnorm(model)
         _resize(model, saved["model"])
         apply_layers(model, saved["layers"], config["seed"])
-    model.load_state_dict(saved["model"])
+    try:
+        model.load_state_dict(saved["model"])
+    except RuntimeError as error:
+        cause = " ".join(str(error).split())[:300]
+        raise UserError(f"{path} does not fit the model that its config builds: {cause}") from error
     model = fold_batchnorm(model).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     return model, config, TrainedOn(**saved["trained_on"]) if "trained_on" in saved else None
 
@@ -80,9 +97,12 @@ def load_saved(path: Path) -> tuple[nn.Module, dict[str, Any], TrainedOn | None]
 def _resize(model: nn.Module, state: dict[str, Tensor]) -> None:
     """A physically pruned model has fewer channels than its config says."""
     for name, layer in model.named_modules():
-        if isinstance(layer, (nn.Conv2d, nn.Linear)):
+        if not isinstance(layer, (nn.Conv2d, nn.Linear)):
+            continue
+        if state.get(f"{name}.weight", layer.weight).shape != layer.weight.shape:
             layer.weight = nn.Parameter(state[f"{name}.weight"])
-            layer.bias = nn.Parameter(state[f"{name}.bias"])
+            if layer.bias is not None:
+                layer.bias = nn.Parameter(state[f"{name}.bias"])
             if isinstance(layer, nn.Conv2d):
                 layer.out_channels, layer.in_channels = layer.weight.shape[:2]
             else:

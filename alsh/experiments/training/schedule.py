@@ -6,11 +6,12 @@ from typing import Any
 
 from torch import nn
 
-from alsh._checks import check_choice, check_int, check_real
-from alsh._moved import old_names
+from alsh._base.checks import check_choice, check_int, check_real
+from alsh._base.moved import old_names
 from alsh.conversion.calibration import fit_selectors
 from alsh.conversion.convert import alsh_layers, replace_layers, update_tables
 from alsh.experiments.data.batches import Examples
+from alsh.experiments.own_code import TARGET, instantiate
 from alsh.experiments.training import distributed
 from alsh.experiments.training.loop import EpochPlan, History
 from alsh.nn.selectors import Selector, make_selector
@@ -63,14 +64,23 @@ class ReplacementSchedule:
 
 
 def selector_from(settings: Settings) -> Selector:
-    return make_selector(settings["name"], **{k: v for k, v in settings.items() if k != "name"})
+    arguments = {key: value for key, value in settings.items() if key != "name"}
+    if TARGET in settings:
+        return instantiate(arguments, Selector)
+    return make_selector(settings["name"], **arguments)
 
 
 def method_name(selector: Settings) -> str:
     """What runs and tables call this selector; the author's two rules are settings of `thesis`."""
-    if selector.get("scale_filters", True):
+    if TARGET in selector or selector.get("scale_filters", True):
         return selector["name"]
     return "author-march" if selector.get("neighbour_bits") else "author-april"
+
+
+def rule_in_words(selector: Settings) -> str:
+    """Its name and its settings, for a caption."""
+    settings = ", ".join(f"{key} {value}" for key, value in selector.items() if key != "name")
+    return f"{method_name(selector)} ({settings})"
 
 
 def settings_by_layer(selector: Settings, top_down: list[str]) -> dict[str, Settings]:

@@ -5,6 +5,7 @@ import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ _MODES = ("offline", "online", "disabled")
 # What else WANDB_MODE may hold.
 _OTHER_MODES = {"": "offline", "dryrun": "offline", "run": "online", "shared": "shared"}
 _FINISH_SECONDS = 600
+_offline_logs: ContextVar[list[Path]] = ContextVar("offline_logs")
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,8 @@ class Tracker:
             notes=settings.notes or None,
             job_type=settings.job_type or None,
             id=self._kept_id() if self._resumable else None,
-            resume="allow" if self._resumable and self._mode == "online" else None,
+            # Offline, this goes into the log, and makes `wandb sync` add to the run with this id.
+            resume="allow" if self._resumable and self._mode != "shared" else None,
             dir=folder,
             config=self._config | ({"commit": commit} if commit else {}),
             reinit="create_new",
@@ -165,8 +168,9 @@ class Tracker:
         if self._run is not None:
             with self._surviving():
                 if self._mode == "offline":
-                    command = shlex.join(["wandb", "sync", str(Path(self._run.dir).parent)])
-                    print(f"W&B is offline. To upload this run: {command}", file=sys.stderr)
+                    folder = Path(self._run.dir).parent
+                    with one_offline_notice() as logs:
+                        logs += sorted(folder.parent.glob(f"offline-run-*-{self._run.id}"))
                 self._run.finish(exit_code=0 if error_type is None else 1)
 
     @contextmanager
@@ -176,6 +180,32 @@ class Tracker:
         except Exception as error:
             self._run, self.is_on = None, False
             print(f"W&B failed ({error}); going on with local records only", file=sys.stderr)
+
+
+@contextmanager
+def one_offline_notice() -> Iterator[list[Path]]:
+    """Collects the folders of offline logs, and at its end says once how to upload them all."""
+    if (logs := _offline_logs.get(None)) is not None:
+        yield logs
+        return
+    token = _offline_logs.set(logs := [])
+    try:
+        yield logs
+    finally:
+        _offline_logs.reset(token)
+        if logs:
+            print(f"W&B is offline. To upload: {_sync_command(logs)}", file=sys.stderr)
+
+
+def _sync_command(logs: list[Path]) -> str:
+    """It takes every start of a resumed run, and W&B puts those in order."""
+    folders = list(dict.fromkeys(map(str, logs)))
+    if len({log.name.rpartition("-")[2] for log in logs}) == 1:
+        return shlex.join(["wandb", "sync", *folders])
+    root = Path(os.path.commonpath([log.parent for log in logs]))
+    shown = root.relative_to(Path.cwd()) if root.is_relative_to(Path.cwd()) else root
+    find = ["find", f"./{shown}" if not shown.is_absolute() else str(shown)]
+    return f"{shlex.join([*find, '-name', 'offline-run-*', '-prune'])} -exec wandb sync {{}} +"
 
 
 @contextmanager

@@ -7,9 +7,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from tqdm import tqdm
 
-from alsh._checks import check_int, check_real
-from alsh._training import minimise
+from alsh._base.checks import check_int, check_real
+from alsh._base.training import minimise
 from alsh.experiments.data.batches import Examples
+from alsh.experiments.errors import UserError
 from alsh.experiments.training import distributed
 from alsh.experiments.training.loop import EpochPlan, History
 from alsh.experiments.training.recipe import OptimizerRecipe
@@ -46,9 +47,9 @@ class FineTuning(EpochPlan):
     def start_epoch(self, model: nn.Module, history: History) -> None:
         if history["epochs"]:
             return
-        classifier = model.get_submodule("classifier")
+        classifier = _classifier_of(model)
         device = next(classifier.parameters()).device
-        features, labels = self._features(model.get_submodule("features").eval(), device)
+        features, labels = self._features(model.eval(), classifier, device)
 
         def loss(rows: Tensor) -> Tensor:
             with self.recipe.arithmetic(device):
@@ -69,9 +70,32 @@ class FineTuning(EpochPlan):
             parameter.data.copy_(distributed.mean_over_ranks(parameter.data))
 
     @torch.no_grad()
-    def _features(self, convolutions: nn.Module, device: torch.device) -> tuple[Tensor, Tensor]:
+    def _features(
+        self, model: nn.Module, classifier: nn.Module, device: torch.device
+    ) -> tuple[Tensor, Tensor]:
+        """The classifier's inputs, and their labels."""
         count = -(-len(self.examples) // _FEATURE_BATCH)
-        batches = tqdm(self.examples.batches(_FEATURE_BATCH), "features", count, disable=None)
-        with self.recipe.arithmetic(device):
-            pairs = [(convolutions(x.to(device)).flatten(1).cpu(), y) for x, y in batches]
-        return torch.cat([x for x, _ in pairs]), torch.cat([y for _, y in pairs])
+        latest: list[Tensor] = []
+        features, done = torch.empty(0), 0
+        hook = classifier.register_forward_pre_hook(lambda _, inputs: latest.append(inputs[0]))
+        with hook, self.recipe.arithmetic(device):
+            for x, _ in tqdm(
+                self.examples.batches(_FEATURE_BATCH), "features", count, disable=None
+            ):
+                model(x.to(device))
+                batch = latest.pop()
+                if not done:  # one block: small ones between large temporaries fragment the heap
+                    features = torch.empty(len(self.examples), *batch.shape[1:], dtype=batch.dtype)
+                features[done : done + len(batch)] = batch
+                done += len(batch)
+        return features, torch.from_numpy(self.examples.split.labels[self.examples.rows])
+
+
+def _classifier_of(model: nn.Module) -> nn.Module:
+    """Its last module if that is named `classifier`, as in ours, or else its last Linear."""
+    name, last = list(model.named_children())[-1]
+    if name == "classifier" and any(isinstance(layer, nn.Linear) for layer in last.modules()):
+        return last
+    if linears := [layer for layer in model.modules() if isinstance(layer, nn.Linear)]:
+        return linears[-1]
+    raise UserError("warm_up trains a model's last Linear, and this has none; set warm_up.epochs=0")

@@ -7,8 +7,8 @@ from functools import cache
 import torch
 from torch import Tensor, nn
 
-from alsh import _extension
-from alsh._checks import check_choice
+from alsh._base import extension
+from alsh._base.checks import check_choice
 from alsh.inference.dynamic.native_backend import NativeBackend, usual_choice
 from alsh.inference.dynamic.stage import Backend, Epilogue
 from alsh.inference.dynamic.torch_backend import TorchBackend
@@ -24,12 +24,12 @@ class BackendError(ValueError):
 def backend_maker(backend: str, example: Tensor) -> MakeBackend:
     """Checks the choice of back end, and returns the function that gives a layer its own."""
     check_choice("backend", backend, ("auto", "native", "torch"))
-    if backend == "native" and _extension.native is None:
-        raise RuntimeError(_extension.MISSING)
-    if backend != "torch" and _extension.native is not None:
-        _extension.form()  # refuses a bad ALSH_NATIVE_FORM
-    if backend == "auto" and _extension.native is None and example.is_cpu:
-        _say_once(f"using the torch back end, because {_extension.MISSING}")
+    if backend == "native" and extension.native is None:
+        raise RuntimeError(extension.MISSING)
+    if backend != "torch" and extension.native is not None:
+        extension.form()  # refuses a bad ALSH_NATIVE_FORM
+    if backend == "auto" and extension.native is None and example.is_cpu:
+        _say_once(f"using the torch back end, because {extension.MISSING}")
 
     def make(conv: nn.Conv2d, epilogue: Epilogue, size: tuple[int, ...]) -> Backend:
         suits = conv.weight.is_cpu and conv.weight.dtype == torch.float32
@@ -38,7 +38,7 @@ def backend_maker(backend: str, example: Tensor) -> MakeBackend:
                 f"the native back end runs float32 on the CPU, not {conv.weight.dtype} on "
                 f"{conv.weight.device}; use backend='torch'"
             )
-        if backend != "torch" and suits and _extension.native is not None:
+        if backend != "torch" and suits and extension.native is not None:
             return NativeBackend(conv, epilogue, usual_choice(conv, *size))
         return TorchBackend(conv, epilogue)
 
@@ -47,4 +47,4 @@ def backend_maker(backend: str, example: Tensor) -> MakeBackend:
 
 @cache
 def _say_once(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+    warnings.warn(message, stacklevel=5)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._ambient import uses_onednn
+from alsh._base.ambient import uses_onednn
 from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 

@@ -8,16 +8,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from alsh import _extension
+from alsh._base import extension
 from alsh.inference.dynamic.native_selection import native_selector, pixels_of, rows_of
 from alsh.inference.dynamic.stage import Epilogue, without_products
 from alsh.inference.static.kernels import Kernel
 from alsh.inference.static.kernels.winograd import at_points
-from alsh.inference.static.ops import Window
 from alsh.inference.static.packing import lanes
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d
 from alsh.nn.geometry import edge_padding, output_size, pad, pair
+from alsh.runtime.ops import Window
 
 _DIRECT, _WINOGRAD = Kernel("direct"), Kernel("winograd", 6)
 
@@ -82,7 +82,7 @@ class NativeBackend:
                 self._run(
                     images[part], rows_of(x.channels, part), x.total, rows_of(filters, part), some
                 )
-                _extension.call("max_pool", input=some, output=out[part], window=self.pool_window)
+                extension.call("max_pool", input=some, output=out[part], window=self.pool_window)
         result = torch.from_numpy(out.transpose(0, 3, 1, 2))
         dilated = self.epilogue.pool if self.pool_window is None else None
         return result if dilated is None else dilated(result)
@@ -93,10 +93,10 @@ class NativeBackend:
         given["relu"] = self.epilogue.relu
         if self.choice.kind == "sparse":
             sweep = {"panel": self.choice.panel, "block": self.choice.block}
-            _extension.call("convolve_sparse", **given, **sweep)
+            extension.call("convolve_sparse", **given, **sweep)
         else:
             flags = {"winograd": self.winograd, "pool": self.fused_pool}
-            _extension.call("convolve", all_channels=total, **given, **flags)
+            extension.call("convolve", all_channels=total, **given, **flags)
 
     def _size_after_pool(self, size: tuple[int, int]) -> tuple[int, ...]:
         known = self._pooled_size  # read once: another thread may put its own in place

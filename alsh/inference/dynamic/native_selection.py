@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh import _extension
+from alsh._base import extension
 from alsh.hashing.families import SignHash
 from alsh.nn.compact import Compact
 from alsh.nn.conv import ALSHConv2d
@@ -77,7 +77,7 @@ class _CalibratedTables:
         planes, offsets, scores, is_core = self.arrays
         tables = {"planes": planes, "offsets": offsets, "scores": scores, "is_core": is_core}
         images = {"input": pixels_of(x.data), "channels": rows_of(x.channels)}
-        _extension.call("select_calibrated", **images, **tables, chosen=chosen)
+        extension.call("select_calibrated", **images, **tables, chosen=chosen)
         return torch.from_numpy(chosen)
 
 
@@ -100,7 +100,7 @@ class _SignTables:
             sample = PatchSample(conv, source, count)
             self.sample = sample if sample.pixels.numel() <= _MOST_KEPT_TAPS else None
         counts = np.empty((selector.tables, 2**selector.bits), np.int64)
-        _extension.call(
+        extension.call(
             "count_votes",
             input=pixels_of(x.data),
             channels=rows_of(x.channels),

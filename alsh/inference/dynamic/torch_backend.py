@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from alsh._ambient import uses_onednn
+from alsh._base.ambient import uses_onednn
 from alsh.inference.dynamic.stage import Epilogue, without_products
 from alsh.nn.compact import Compact, gather_weight
 from alsh.nn.conv import ALSHConv2d

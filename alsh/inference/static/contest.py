@@ -16,10 +16,10 @@ from alsh.inference.static.kernels import (
     packed_weights,
     ranked,
 )
-from alsh.inference.static.ops import Conv, Shape
-from alsh.inference.static.packing import Packed
 from alsh.inference.static.region import Region, density
 from alsh.inference.stopwatch import least_seconds
+from alsh.runtime.ops import Conv, Shape
+from alsh.runtime.packed import Packed
 
 _MOST_NATIVE = 5
 _WITHIN = 1.45  # a kernel is timed if its estimate is within this factor of the best one
@@ -35,7 +35,7 @@ def choose_kernels(
     region: Region, inputs: tuple[Tensor, ...], pinned: Mapping[str, Kernel], skip_zeros: bool
 ) -> None:
     """Gives each convolution the fastest of its shortlist. `pinned` is keyed by a convolution's output."""
-    images = region.slice_images(region.shapes([x.shape for x in inputs]))
+    images = region.program.slice_images(region.shapes([x.shape for x in inputs]))
     inputs = tuple(x[:images] for x in inputs)
     shapes, values = region.shapes([x.shape for x in inputs]), region.convolution_inputs(inputs)
     convolutions = {conv.output: conv for conv in region.convolutions}

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection
 
-from alsh.inference.static.ops import IDENTITY, Concat, Conv, Map, Op, Pool
+from alsh.runtime.ops import IDENTITY, Concat, Conv, Map, Op, Pool
 
 
 def fuse(ops: list[Op], outputs: Collection[str]) -> list[Op]:
@@ -13,6 +13,8 @@ def fuse(ops: list[Op], outputs: Collection[str]) -> list[Op]:
     readers = Counter([*outputs, *(name for op in ops for name in op.inputs)])
     fused: dict[str, Op] = {}
     for op in ops:
+        if isinstance(op, Pool) and _pools_parts(op, fused, readers):
+            op = Concat(fused.pop(op.inputs[0]).inputs, op.output)
         for name in reversed(op.inputs):
             if name in fused and readers[name] == 1 and _absorb(fused[name], op):
                 fused[name].output = op.output
@@ -22,10 +24,25 @@ def fuse(ops: list[Op], outputs: Collection[str]) -> list[Op]:
     return list(fused.values())
 
 
+def _pools_parts(pool: Pool, fused: dict[str, Op], readers: Counter[str]) -> bool:
+    """Gives the max-pool of a concatenation to each of its convolutions, if all can take it."""
+    joined = fused.get(pool.inputs[0])
+    if not isinstance(joined, Concat) or not joined.only_joins:
+        return False
+    parts = [fused.get(name) for name in joined.inputs]
+    is_private = all(readers[name] == 1 for name in (*joined.inputs, joined.output))
+    takes = is_private and all(_takes_pool(part, pool) for part in parts)
+    return takes and all(_absorb(fused[name], pool) for name in joined.inputs)
+
+
+def _takes_pool(op: Op | None, pool: Pool) -> bool:
+    is_free = isinstance(op, Conv) and op.pool is None and len(op.inputs) == 1
+    return is_free and pool.kind == "max_pool"
+
+
 def _absorb(first: Op, then: Op) -> bool:
     if isinstance(first, Conv) and isinstance(then, Pool):
-        merges = then.kind == "max_pool" and first.pool is None and len(first.inputs) == 1
-        if merges:
+        if merges := _takes_pool(first, then):
             first.pool = then.window
         return merges
     if not isinstance(first, (Conv, Map, Concat)) or not isinstance(then, Map):

@@ -11,10 +11,10 @@ from alsh.graph.tracing import add_module, called_module
 from alsh.inference.static.fusion import fuse
 from alsh.inference.static.lowering import lower
 from alsh.inference.static.narrowing import narrow
-from alsh.inference.static.ops import Conv, Op
 from alsh.inference.static.region import Region
 from alsh.inference.static.spellings import simplify
 from alsh.nn.conv import ALSHConv2d
+from alsh.runtime.ops import Conv, Op
 
 _LARGE_LINEAR = 2**21  # weights
 

@@ -11,9 +11,15 @@ from torch.nn import functional as F
 from torch.nn.modules.utils import _pair
 
 from alsh.graph import patterns
+from alsh.graph.known import SameConv2d
+from alsh.graph.known_forwards import at_least
 from alsh.graph.mutation import is_pinned
 from alsh.graph.tracing import called_module
-from alsh.inference.static.ops import (
+from alsh.nn.compact import Compact
+from alsh.nn.conv import ALSHConv2d, why_unsupported
+from alsh.nn.geometry import edge_padding
+from alsh.nn.selectors.patch import Patch
+from alsh.runtime.ops import (
     RELU,
     Activation,
     AdaptiveMean,
@@ -27,10 +33,6 @@ from alsh.inference.static.ops import (
     Pool,
     Window,
 )
-from alsh.nn.compact import Compact
-from alsh.nn.conv import ALSHConv2d, why_unsupported
-from alsh.nn.geometry import edge_padding
-from alsh.nn.selectors.patch import Patch
 
 _Rule = Callable[..., list[Op] | None]
 _RULES: dict[object, _Rule] = {}
@@ -100,6 +102,13 @@ def _convolution(node: fx.Node, conv: nn.Conv2d, input: fx.Node) -> Conv:
 
 
 _RULES[nn.Conv2d] = lambda node, conv, input: [_convolution(node, conv, input)]
+
+
+@_rule(SameConv2d)
+def _same_padded(node: fx.Node, layer: nn.Conv2d, input: fx.Node) -> list[Op]:
+    conv = _convolution(node, layer, input)
+    conv.window = conv.window._replace(before=(0, 0), after=(0, 0), same=True)
+    return [conv]
 
 
 @_rule(ALSHConv2d)
@@ -239,6 +248,11 @@ def _adaptive_mean(node: fx.Node, input: fx.Node, output_size: Any) -> list[Op]:
     height, width = _pair(output_size)
     _require(all(side is None or isinstance(side, int) for side in (height, width)))
     return [AdaptiveMean(_names(input, dims=4), node.name, (height, width))]
+
+
+@_rule(at_least)
+def _at_least(node: fx.Node, x: fx.Node, side: Any) -> list[Op]:
+    return [AdaptiveMean(_names(x, dims=4), node.name, _ints(side), only_grows=True)]
 
 
 _RULES[nn.MaxPool2d] = lambda node, m, input: _max_pool(

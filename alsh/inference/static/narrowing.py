@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from alsh.inference.static.ops import AdaptiveMean, Concat, Conv, Flatten, Map, Op, Pick, Pool
+from alsh.runtime.ops import AdaptiveMean, Concat, Conv, Flatten, Map, Op, Pick, Pool
 
 
 class _Narrow(NamedTuple):

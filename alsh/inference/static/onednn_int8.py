@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh.inference.static.ops import Shape, Window
+from alsh.runtime.ops import Shape, Window
 
 
 def prepared(

@@ -1,7 +1,6 @@
-"""Packed weights, and what the kernels' layouts have in common. Any form can run any packing."""
+"""What the kernels' layouts of weights have in common."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,29 +9,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from alsh import _extension
-from alsh.inference.static.kernel_names import Kernel
-from alsh.inference.static.ops import Floats
-from alsh.inference.static.roundings import ByteScale
+from alsh._base import extension
+from alsh._base.moved import old_names
+from alsh.runtime.ops import Floats
+from alsh.runtime.packed import Packed as Packed
+from alsh.runtime.packed import aligned
 
+__getattr__ = old_names(__name__)
 
-@dataclass
-class Packed:
-    """A convolution's weights and bias, laid out for one kernel."""
-
-    kernel: Kernel
-    weights: NDArray[Any]  # floats, or 32-bit words of integers
-    bias: Floats
-    panel: int = 0
-    groups: int = 1
-    block: int = 0  # of channels, where the kernel's name does not give it
-    reads: ByteScale | None = None  # if its input must be bytes
-    settings: dict[str, Any] | None = None  # further parameters of an integer kernel's step
+Unpacked = tuple[Floats, Floats]  # the weight, (filters, channels / groups, kh, kw), and the bias
 
 
 def lanes() -> int:
     """The floats in a vector of the form that is in use."""
-    return _extension.FORMS[_extension.form()]
+    return extension.FORMS[extension.form()]
 
 
 def even_parts(count: int, most: int, multiple: int = 16) -> int:
@@ -52,6 +42,21 @@ def in_panels(weight: Tensor, bias: Tensor, panel: int, groups: int = 1) -> tupl
     return panels.permute(0, 3, 4, 2, 1), floats(padded(bias.view(groups, -1), 1, panel))
 
 
+def from_panels(panels: Floats, packed: Packed, filters: int) -> Unpacked:
+    """The reverse of `in_panels`."""
+    by_filter = np.moveaxis(panels, (4, 3), (1, 2))  # (panels, panel, C, kh, kw)
+    weight = by_filter.reshape(packed.groups, -1, *by_filter.shape[2:])
+    own = np.s_[:, : filters // packed.groups]
+    bias = packed.bias.reshape(packed.groups, -1)[own]
+    return weight[own].reshape(filters, *weight.shape[2:]), bias.ravel()
+
+
+def from_words(words: NDArray[Any], rows: int, panel: int, dtype: type) -> NDArray[Any]:
+    """The reverse of `in_words`, with the zeros that fill each row's last word."""
+    by_row = words.reshape(rows // panel, -1, panel).swapaxes(1, 2)
+    return np.ascontiguousarray(by_row).reshape(rows, -1).view(dtype)
+
+
 def in_words(integers: Tensor, panel: int) -> NDArray[np.int32]:
     """Rows of bytes or 16-bit values as (panels, words, panel). Zeros fill a row's last word."""
     whole = (
@@ -61,23 +66,6 @@ def in_words(integers: Tensor, panel: int) -> NDArray[np.int32]:
     by_panel = whole.view(len(integers) // panel, panel, -1).mT
     torch.from_numpy(words).view(by_panel.shape).copy_(by_panel)
     return words
-
-
-def in_one_array(layers: list[Packed]) -> None:
-    """Moves all weights into one array, for which NumPy asks for huge pages."""
-    memory = aligned(sum(math.ceil(len(layer.weights) / 16) * 16 for layer in layers))
-    for layer in layers:
-        count = len(layer.weights)
-        own = memory[:count].view(layer.weights.dtype)
-        own[:] = layer.weights
-        layer.weights, memory = own, memory[math.ceil(count / 16) * 16 :]
-
-
-def aligned(count: int) -> Floats:
-    """Uninitialised floats that start on a cache line."""
-    memory = np.empty(count + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + count]
 
 
 def floats(x: Tensor) -> Floats:

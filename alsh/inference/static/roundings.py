@@ -1,29 +1,11 @@
 """What an integer kernel needs beyond a layer's float weights. It holds on every CPU."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-from alsh.inference.static.kernel_names import Kernel
-from alsh.inference.static.ops import Floats
-
-
-class ByteScale(NamedTuple):
-    """A value's byte is the value times its channel's scale, plus `zero`, rounded and clamped."""
-
-    scales: Floats
-    zero: int
-
-    @property
-    def native(self) -> dict[str, Any]:
-        """As the C++ side reads it."""
-        return self._asdict()
-
-    def is_like(self, other: "ByteScale") -> bool:
-        """Whether both give the same bytes."""
-        return self.zero == other.zero and np.array_equal(self.scales, other.scales)
+from alsh.runtime.kernel_names import Kernel
+from alsh.runtime.packed import ByteScale as ByteScale
 
 
 @dataclass(frozen=True)
@@ -35,6 +17,7 @@ class Int8Rounding:
     weight: Tensor  # int8, (filters, channels, kh, kw)
     steps: Tensor  # for each filter
     bias: Tensor
+    takes_halves: bool = False  # whether a residual sum next to it may be kept in 16 bits
 
     def float_weight(self) -> Tensor:
         """The weights that the bytes stand for, for an input in floats."""

@@ -8,11 +8,13 @@ from torch import fx
 
 from alsh.graph import patterns
 from alsh.inference.static.lowering import is_value
+from alsh.inference.static.tokens import tokens_as_rows
 
 
 def simplify(root: fx.GraphModule) -> None:
     """Rewrite the graph in place."""
     graph = root.graph
+    tokens_as_rows(root)
     for node in list(graph.nodes):
         if node._erased or not node.args or not is_value(node):
             continue

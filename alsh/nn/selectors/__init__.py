@@ -3,10 +3,11 @@
 import inspect
 from typing import Any
 
-from alsh._checks import check_choice
+from alsh._base.checks import check_choice
 from alsh.nn.selectors.base import Selector
 from alsh.nn.selectors.baselines import L1, Fixed, Oracle, Random
 from alsh.nn.selectors.calibrated import Calibrated
+from alsh.nn.selectors.controls import Redrawn
 from alsh.nn.selectors.patch import Patch
 from alsh.nn.selectors.voting import Thesis, Vote
 
@@ -17,6 +18,7 @@ SELECTORS: dict[str, type[Selector]] = {
     "patch": Patch,
     "l1": L1,
     "random": Random,
+    "redrawn": Redrawn,
     "fixed": Fixed,
     "oracle": Oracle,
 }

@@ -1,11 +1,13 @@
 """What every selector provides."""
 
 import inspect
+from typing import Any
 
 from torch import Tensor, nn
 
-from alsh.graph.known import own_layer
+from alsh.graph.known import is_known, own_layer
 from alsh.nn.compact import Compact
+from alsh.nn.selectors.checking import checked_choice
 
 
 @own_layer
@@ -36,8 +38,15 @@ class Selector(nn.Module):
         """Follow changed weights, for the filters in the bool mask `filters` or for all."""
 
     def forward(self, conv: nn.Conv2d, x: Compact) -> Tensor:
-        """Filter indices in rising order: (1, k) for the whole batch, or (N, k)."""
+        """Distinct filter indices: (1, k) for the whole batch, or (N, k)."""
         raise NotImplementedError
+
+    def __call__(self, conv: nn.Conv2d, x: Compact, *args: Any, **kwargs: Any) -> Tensor:
+        """In rising order, which the kernels rely on. A user's class is checked for that."""
+        chosen = super().__call__(conv, x, *args, **kwargs)
+        if is_known(self):
+            return chosen
+        return checked_choice(chosen, type(self).__name__, len(x.data), conv.out_channels)
 
     def fixed_scores(self, conv: nn.Conv2d) -> tuple[Tensor, int]:
         """If it does not choose by input: a score for each filter, and how many of the best run."""

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_real
+from alsh._base.checks import check_real
 from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 from alsh.nn.geometry import output_size

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._checks import check_int, check_real
+from alsh._base.checks import check_int, check_real
 from alsh.graph.known import own_layer
 from alsh.hashing.families import L2Hash
 from alsh.nn.compact import Compact

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_real
+from alsh._base.checks import check_real
 from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 from alsh.nn.geometry import convolve

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._checks import check_int, check_real
+from alsh._base.checks import check_int, check_real
 from alsh.graph.known import own_layer
 from alsh.nn.compact import Compact
 from alsh.nn.geometry import output_size, pad

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from alsh._checks import check_choice, check_flag, check_int, check_real
+from alsh._base.checks import check_choice, check_flag, check_int, check_real
 from alsh.graph.known import own_layer
 from alsh.hashing.mips import TRANSFORMS
 from alsh.hashing.projections import PROJECTIONS

@@ -97,6 +97,7 @@ def write_folders(root, splits=("train", "test"), names=("cat", "dog"), count=5)
                 Image.new("RGB", (32, 32), (label, i, 9)).save(root / split / name / f"{i}.png")
 
 
+@pytest.mark.quick_cases(10)
 @pytest.mark.parametrize("classes", [10, 100])
 @pytest.mark.parametrize("write", [write_cifar_binary, write_python, write_parquet])
 @pytest.mark.parametrize("given", ["folder", "parent", "gztar", "zip", "parent of archive"])
@@ -131,6 +132,7 @@ def test_a_batch_as_python_2_wrote_it():
     assert (batch["data"].tolist(), batch["labels"]) == ([[7, 250]], [3])
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     "write",
     [

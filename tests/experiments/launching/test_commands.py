@@ -9,6 +9,8 @@ from alsh.experiments.config.composing import GROUPS, choices, quoted
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.training.pipeline import TrainingJob
 
+FEW = ["model=alexnet", "data.limit=32", "baseline.epochs=1", "schedule.gap=0"]
+
 
 def sweep_rows(tmp_path):
     (path,) = tmp_path.glob("runs/s*/sweep.csv")
@@ -20,6 +22,7 @@ def sweep_rows(tmp_path):
     ]
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(
     "override", [f"{group}={option}" for group in GROUPS for option in choices(group)]
 )
@@ -32,13 +35,14 @@ def test_any_path_survives_as_an_override(text):
     assert load_config([f"data.root={quoted(text)}"]).data.root == text
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         (["reproduce", "5.9"], "unknown table '5.9'; choose from 5.1, 5.2"),
         (
             ["reproduce", "profile=fast"],
-            "unknown profile 'fast'; choose from cpu, pretrained, quick, thesis",
+            "unknown profile 'fast'; choose from cpu, long, pretrained, quick, thesis",
         ),
         (["train", "model=vgg"], "choose from alexnet, mnistnet, vgg11"),
         (["train", "selector.bitz=4"], "Did you mean bits? Valid here: name, probes, bits"),
@@ -89,6 +93,7 @@ def test_help_needs_no_heavy_import_and_a_missing_extra_is_named():
     )
 
 
+@pytest.mark.slow
 def test_the_library_imports_only_torch_and_numpy():
     absent = [
         "hydra",
@@ -106,10 +111,11 @@ def test_the_library_imports_only_torch_and_numpy():
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_the_baseline_ranks_its_jobs_and_survives_a_failure(
     tiny, tmp_path, alsh_command
 ):
-    status, out, _ = alsh_command("sweep", *tiny, "selector=vote", "selector.keep=0.2,7,0.9")
+    status, out, _ = alsh_command("sweep", *tiny, *FEW, "selector=vote", "selector.keep=0.2,7,0.9")
     rows = sweep_rows(tmp_path)
     assert status == 0 and "keep must be a number" in out
     assert [row["rank"] for row in rows] == ["1", "2", "failed 1"] and rows[2][
@@ -121,12 +127,13 @@ def test_a_sweep_shares_the_baseline_ranks_its_jobs_and_survives_a_failure(
     status, out, _ = alsh_command(
         "plot-loss", "vote", "dense", "--smooth", 0.5, "--runs", tmp_path / "runs"
     )
-    assert status == 0 and out.count("vgg11") == 3 and (tmp_path / "runs/loss.png").exists()
+    assert status == 0 and out.count("alexnet") == 3 and (tmp_path / "runs/loss.png").exists()
     assert (
-        alsh_command("plot-loss", "--runs", tmp_path / "runs")[1].count("vgg11-cifar10-vote") == 1
+        alsh_command("plot-loss", "--runs", tmp_path / "runs")[1].count("alexnet-cifar10-vote") == 1
     )
 
 
+@pytest.mark.slow
 def test_a_search_through_submitit(tiny, tmp_path):
     words = ["search.trials=2", "selector.bits=interval(3,9)", "hydra/launcher=submitit_local"]
     subprocess.run(
@@ -140,12 +147,13 @@ def test_a_search_through_submitit(tiny, tmp_path):
 
 
 def test_an_optuna_search(tiny, tmp_path, alsh_command):
-    assert alsh_command("search", *tiny, "search.trials=2", "selector.tables=2")[0] == 0
+    assert alsh_command("search", *tiny, *FEW, "search.trials=2", "selector.tables=2")[0] == 0
     rows = sweep_rows(tmp_path)
     assert len(rows) == 2 and "selector.tables" not in rows[0]
     assert all(2e-4 <= float(row["retrain.lr"]) <= 2e-3 for row in rows)
 
 
+@pytest.mark.slow
 def test_make_passes_paths_and_overrides_as_text(tmp_path):
     """`alsh train` refuses the path by name, which shows that it arrived unchanged."""
     path = f"{tmp_path}/it's $(touch ran) `touch ran` é"

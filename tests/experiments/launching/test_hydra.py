@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+from argparse import ArgumentParser
 from pathlib import Path
 
 import pytest
@@ -40,12 +41,14 @@ def own_folder(tmp_path, monkeypatch):
         (tmp_path / "mine" / name).write_text(text)
 
 
+@pytest.mark.slow
 def test_a_script_reads_an_experiment_from_any_folder():
     words = ["--config-dir", "mine", "experiment=own", "--cfg", "job"]
     shown = subprocess.check_output([sys.executable, ROOT / "scripts/train.py", *words])
     assert yaml.safe_load(shown)["selector"]["keep"] == 0.7 and not Path("outputs").exists()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("line", "shown"),
     [
@@ -64,6 +67,20 @@ def test_flags(line, shown, alsh_command):
     assert status == 0 and shown in out, err
 
 
+def test_hydras_help_shows_where_argparse_takes_only_text(alsh_command, monkeypatch):
+    """As from Python 3.14, whose add_argument checks each help text."""
+    add = ArgumentParser.add_argument
+
+    def checking(self, *args, **kwargs):
+        self._check_help(action := add(self, *args, **kwargs))
+        return action
+
+    monkeypatch.setattr(ArgumentParser, "add_argument", checking)
+    monkeypatch.setattr(ArgumentParser, "_check_help", lambda _, a: a.help and "%" in a.help, False)
+    status, out, _ = alsh_command("train", "--hydra-help")
+    assert status == 0 and "--shell-completion,-sc : Install" in out
+
+
 def test_help_lists_the_users_options(alsh_command, capsys):
     with pytest.raises(SystemExit, match="0"):
         alsh_command("train", "--help", "--config-dir", "mine")
@@ -76,10 +93,11 @@ def test_sweep_functions_expand():
     words = ["selector=glob(*,exclude=thesis)", "seed=range(2)", "selector.keep=choice(0.5,1)"]
     jobs = Multirun.checked(words, BUILT_IN)
     assert jobs.swept == ["selector", "seed", "selector.keep"]
-    assert jobs.overrides[0] == "selector=calibrated,fixed,l1,oracle,patch,random,vote"
+    assert jobs.overrides[0] == "selector=calibrated,fixed,l1,oracle,patch,random,redrawn,vote"
     assert "author_march" in Multirun.checked(words[:2], BUILT_IN).overrides[0]
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -101,6 +119,7 @@ def test_a_mistake_is_named_before_any_work(line, message, alsh_command):
     assert (status, err.count("\n")) == (2, 1) and message in err and not Path("runs").exists()
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize(
     "wrong",
     [
@@ -127,8 +146,10 @@ def test_the_remedy_works_when_it_is_pasted(wrong, alsh_command):
     assert status == 2 and alsh_command("config", *shlex.split(remedy))[0] == 0
 
 
+@pytest.mark.slow
 def test_under_chdir_jobs_share_a_baseline_and_the_plot_takes_their_folder(tiny, alsh_command):
     words = ["paths.runs=here", "hydra.job.chdir=true", "hydra.sweep.dir=grid"]
+    words += ["model=alexnet", "data.limit=32", "baseline.epochs=1", "schedule.gap=0"]
     status, out, err = alsh_command("train", "-m", *tiny, *words, "selector.bits=range(3,5)")
     assert status == 0 and "| rank" in out, err
     (dense,) = Path().rglob("*-dense-*")
@@ -185,14 +206,17 @@ def test_the_slurm_launchers_script_asks_for_resources_and_requeues(
     assert len(submitted["jobs"]) == 4
 
 
+@pytest.mark.slow
 def test_a_changed_study_never_replaces_a_full_one(alsh_command):
     def reproduce(*words):
         assert alsh_command("reproduce", "5.2", "wandb.mode=disabled", *words)[0] == 0
         return {path: path.read_bytes() for path in Path("results/quick").rglob("*.*")}
 
     narrowed, full = reproduce("model=alexnet"), reproduce()
-    assert narrowed.keys() == full.keys() and narrowed != full
-    for words in (["model=alexnet"], ["schedule.gap=9"], ["-cd", "mine", "-cn", "paper"]):
+    assert narrowed.keys() < full.keys() and not narrowed.items() <= full.items()
+    assert set(narrowed.values()) <= set(full.values())  # it has moved to a folder of its own
+    assert reproduce("model=alexnet") == full  # which is where the same result goes again
+    for words in (["schedule.gap=9"], ["-cd", "mine", "-cn", "paper"]):
         assert full.items() < reproduce(*words).items()
     records = Path("results/quick/variants").glob("*/records/settings.json")
     assert sorted(len(json.loads(path.read_text())["cells"]) for path in records) == [1, 2, 2]

@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 from alsh.experiments.reports import sweep
@@ -28,6 +29,11 @@ def test_settings_are_ranked_by_their_mean_and_each_baseline_is_drawn(tmp_path, 
     assert next(iter(singles.rows)) == ("1", "4", "0")
     stars = [line.get_ydata()[0] for line in figures[0].axes[0].lines if line.get_marker() == "*"]
     assert stars == [90, 91]
+    tidy = pd.read_csv(tmp_path / "sweep.csv").set_index(["selector.bits", "seed"])
+    accuracies = tidy["accuracy (%)"].dropna().to_dict()
+    assert accuracies == {(4, 0): 88, (4, 1): 60, (5, 0): 80, (5, 1): 78}
+    assert tidy["error"].dropna().to_dict() == {(5, 2): "did not finish"}
+    assert (tmp_path / "sweep-ranking.csv").read_text() == ranking.csv()
 
 
 @pytest.mark.parametrize("weight", [0, 0.7])

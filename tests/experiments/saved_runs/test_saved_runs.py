@@ -199,7 +199,7 @@ def test_accelerate_writes_a_file_that_loads(run, tmp_path, alsh_command):
     write_photos(tmp_path / "new", [BLUE, GREEN, RED], seed=1)
     (tmp_path / "new/broken.png").write_text("no image")
     status, out, err = alsh_command("accelerate", "alexnet-", "new", "--agreement", "1")
-    assert status == 0 and "broken.png" in err and "alsh.load('fast.pt', load_run(" in out
+    assert status == 0 and "broken.png" in err and "alsh.load('fast.pt')" in out
     saved = load_run(run)
     x = saved.preprocess(sorted(tmp_path.glob("new/*/0.png")))
     assert_near(alsh.load("fast.pt", saved.model)(x), saved.model(x))
@@ -213,12 +213,13 @@ def test_accelerate_writes_a_file_that_loads(run, tmp_path, alsh_command):
         assert status == 2 and re.search(cause, err), err
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are too few images")
 def test_accelerate_takes_a_torchvision_model_with_its_own_classes(run, alsh_command):
     model = torchvision.models.squeezenet1_1(num_classes=4).eval()
     torch.save(model.state_dict(), "mine.pt")
     photos = write_photos(run / "new", [RED], 3)
     out = alsh_command("accelerate", "squeezenet1_1", photos, "--weights", "mine.pt")[1]
-    assert "too few images" in out and "get_model('squeezenet1_1', num_classes=4)" in out
+    assert "too few images" in out and "alsh.load('fast.pt')" in out
     x = torch.randn(1, 3, 64, 64)
     assert_near(alsh.load("fast.pt", torchvision.models.squeezenet1_1(num_classes=4))(x), model(x))

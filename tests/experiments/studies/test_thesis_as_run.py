@@ -7,16 +7,17 @@ from helpers import same_state
 from torch import nn
 
 import alsh
+from alsh.experiments.benchmark.trained import active_set_overlap
 from alsh.experiments.config.composing import quoted
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.data.batches import Examples, Preprocessing
 from alsh.experiments.data.images import Split
 from alsh.experiments.models import build_model, convolution_names
+from alsh.experiments.reports.cells import read_cells
 from alsh.experiments.reports.output import Output
-from alsh.experiments.storage import read_record, read_tensors
-from alsh.experiments.studies.own import retraining_length
+from alsh.experiments.storage import read_tensors
 from alsh.experiments.studies.thesis import buckets
-from alsh.experiments.training.frozen_stem import freeze_stem
+from alsh.experiments.training.frozen_stem import RunningStem, freeze_stem
 from alsh.experiments.training.loop import Trainer
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.schedule import NoReplacement
@@ -40,13 +41,21 @@ def test_the_authors_options_are_settings_of_thesis(option, settings):
     assert run.label.endswith(option.replace("_", "-"))
 
 
-def test_the_frozen_stem_gives_the_models_outputs_and_stays_as_it_was(tiny, tmp_path, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize("cached", [True, False])
+def test_the_frozen_stem_gives_the_models_outputs_and_stays_as_it_was(
+    cached, tiny, tmp_path, monkeypatch
+):
     settings = [*tiny, "model=alexnet", "retrain.freeze_first=true", "checkpoint_seconds=0"]
+    settings += [] if cached else ["retrain.cache_first=false", "retrain.precision=auto"]
     job, rows = job_for(*settings), np.array([5, 0, 77])
     dense = job.dense_model()
-    stem = freeze_stem(dense, job.task, job.device)
-    (cached, labels), (x, y) = stem.take(rows, job.device), job.task.train.take(rows)
-    ours = SharingActiveSets(dense, stem.depth)(cached)
+    stem = (freeze_stem if cached else RunningStem)(dense, job.task, job.device)
+    torch.manual_seed(0)
+    outputs, labels = stem.take(rows, job.device)
+    torch.manual_seed(0)
+    x, y = job.task.train.take(rows, augment=not cached)
+    ours = SharingActiveSets(dense, stem.depth)(outputs)
     torch.testing.assert_close(ours, dense(x), atol=1e-3, rtol=0)
     assert torch.equal(labels, y)
 
@@ -76,16 +85,16 @@ def test_the_dense_control_has_the_learning_rates_of_replacement(tiny, monkeypat
     assert control.read_record()["layers"] == {}
 
 
+@pytest.mark.slow
 def test_the_random_control_has_the_macs_of_author_march(tiny, tmp_path, alsh_command):
     own = ["cells=[{dataset:cifar10,epoch_images:32,seeds:1}]", "methods=[author-march,random]"]
     own = [f"studies.retraining_length.{setting}" for setting in (*own, "single_images=2")]
     status, _, err = alsh_command("reproduce", "retraining-length", *tiny, "model.width=0.25", *own)
     assert status == 0, err
-    start, march, random = read_record(tmp_path / "results/records/retraining-length.json")[
-        "results"
-    ]
+    cells = read_cells(tmp_path / "results/records/retraining-length.json")
+    start, march, random = (cell["test"] for cell in cells)
     assert march["macs"] <= random["macs"] < 1.02 * march["macs"] < start["macs"]
-    assert (start["images"], march["images"], random["images"]) == (0, 4 * 32, 4 * 32)
+    assert [cell["images"] for cell in cells] == [0, 4 * 32, 4 * 32]
     assert random["overlap"] == [1, 1]
 
 
@@ -95,7 +104,7 @@ def test_overlap_is_the_intersection_over_the_union(monkeypatch):
     monkeypatch.setattr(layer, "select", lambda x: torch.tensor([next(sets)]))
     split = Split(np.zeros((192, 2, 2, 3), np.uint8), np.zeros(192, np.int64))
     examples = Examples(split, np.arange(192), Preprocessing(2, 3, False, 0))
-    assert retraining_length.active_set_overlap(nn.Sequential(layer), examples) == [(2 / 4 + 0) / 2]
+    assert active_set_overlap(nn.Sequential(layer), examples) == [(2 / 4 + 0) / 2]
 
 
 def test_table_5_5_averages_the_tables_before_it_takes_the_maximum():

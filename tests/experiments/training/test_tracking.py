@@ -71,7 +71,7 @@ def test_the_offline_run_holds_what_the_local_record_does(tiny, tmp_path, monkey
     monkeypatch.setenv("WANDB_DIR", str(tmp_path / "my logs"))
     run = TrainingJob(load_config([*tiny, "wandb.mode=offline"])).train_replacement()
     record = run.read_record()
-    *command, folder = shlex.split(capsys.readouterr().err.rpartition("this run:")[2])
+    *command, folder = shlex.split(capsys.readouterr().err.rpartition("To upload:")[2])
     (path,) = Path(folder).glob("*.wandb")
     started, rows = logged(path)
     assert command == ["wandb", "sync"] and started.project == "mine"
@@ -121,6 +121,7 @@ def test_the_run_is_whole_and_unlocked_before_wandb_finishes(tiny, monkeypatch):
     assert seen == [(True, 2)]
 
 
+@pytest.mark.slow
 def test_the_sweep_files_command_trains_and_reports_its_metric(tiny, tmp_path):
     from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 
@@ -160,6 +161,7 @@ def offline_runs(folder):
     return found
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_keeps_its_id_and_ends_with_its_results(
     tiny, tmp_path, monkeypatch, alsh_command
 ):
@@ -176,8 +178,11 @@ def test_an_interrupted_run_keeps_its_id_and_ends_with_its_results(
         patch.setattr(Trainer, "_train_step", interrupted)
         assert alsh_command(*words)[0] == 130
     time.sleep(1)  # W&B names a log's folder by the second
-    assert alsh_command(*words)[0] == 0
+    status, _, err = alsh_command(*words)
     first, second = offline_runs(tmp_path)
+    assert status == 0 and second.run.resume  # which makes `wandb sync` add to the first log's run
+    logs = sorted(map(str, tmp_path.rglob("offline-run-*")))
+    assert shlex.split(err.rpartition("To upload:")[2]) == ["wandb", "sync", *logs]
     run, rows = second.run, second.rows
     assert first.run.run_id == run.run_id and rows[0]["_step"] == 6 and rows[-1]["epoch"] == 2
     assert (run.display_name, run.run_group, run.notes) == ("mine", "g", "why")
@@ -195,12 +200,16 @@ def test_an_interrupted_run_keeps_its_id_and_ends_with_its_results(
     assert commit == current_commit() == values(run.config.update).get("commit")
 
 
+@pytest.mark.slow
 def test_a_sweeps_jobs_share_a_group_and_log_their_results_and_ranking(
     tiny, tmp_path, alsh_command
 ):
     words = ["wandb.mode=offline", "model=alexnet", "selector=l1", "dense_seed=0", "seed=0,1"]
-    status, out, _ = alsh_command("sweep", *tiny, *words)
+    status, out, err = alsh_command("sweep", *tiny, *words)
     assert status == 0 and "mean accuracy" in out
+    (notice,) = (line for line in err.splitlines() if "W&B" in line)
+    listing = shlex.split(notice.rpartition("To upload:")[2].replace("wandb sync", "ls -d"))
+    assert len(subprocess.check_output(listing).splitlines()) == len(offline_runs(tmp_path)) == 4
     (folder,) = tmp_path.glob("runs/sweep-*")
     runs = offline_runs(tmp_path)
     assert {each.run.run_group for each in runs} == {folder.name}

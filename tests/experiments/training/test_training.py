@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -33,10 +34,30 @@ def weights(run):
     return read_tensors(run.model_path)["model"]
 
 
+_unbroken = {}
+
+
 def unbroken(overrides, tmp_path):
-    return weights(
-        pipeline(*overrides, f"paths.runs={quoted(tmp_path / 'unbroken')}").train_replacement()
-    )
+    """The weights of a run that nothing disturbs, which is trained once for all tests."""
+    job = pipeline(*overrides, f"paths.runs={quoted(tmp_path / 'unbroken')}")
+    if (name := job.replacement_run.name) not in _unbroken:
+        _unbroken[name] = weights(job.train_replacement())
+    return _unbroken[name]
+
+
+@pytest.fixture
+def with_baseline(tmp_path_factory):
+    """Gives a config its dense model from a folder that all tests share."""
+
+    def copy(*overrides):
+        shared = f"paths.runs={quoted(tmp_path_factory.getbasetemp() / 'baselines')}"
+        job = pipeline(*overrides)
+        shutil.copytree(
+            pipeline(*overrides, shared).train_baseline().folder, job.baseline_run.folder
+        )
+        return job
+
+    return copy
 
 
 @pytest.mark.parametrize("name", ["alexnet", "vgg11"])
@@ -82,6 +103,7 @@ def test_training_learns_and_the_saved_model_is_evaluated_by_one_command(
     assert status == 0 and float(out.split()[2].rstrip("%")) > 50
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("overrides", "epochs", "total"),
     [
@@ -93,8 +115,8 @@ def test_training_learns_and_the_saved_model_is_evaluated_by_one_command(
         (["selector=calibrated", "schedule.ramp_epochs=1", "schedule.refit=true"], [0, 1, 2], 4),
     ],
 )
-def test_schedules(tiny, overrides, epochs, total):
-    job = pipeline(*tiny, "schedule.replacements=3", "retrain.epoch_images=32", *overrides)
+def test_schedules(tiny, with_baseline, overrides, epochs, total):
+    job = with_baseline(*tiny, "schedule.replacements=3", "retrain.epoch_images=32", *overrides)
     record = job.train_replacement().read_record()
     assert record["replacements"] == [
         {"epoch": epoch, "layer": f"features.{index}"}
@@ -119,6 +141,7 @@ def test_removing_a_table_leaves_the_others_alone():
     assert torch.equal(ten[:15], three)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("step", [3, 6, 9])
 @pytest.mark.parametrize(
     "extra",
@@ -128,9 +151,11 @@ def test_removing_a_table_leaves_the_others_alone():
     ],
 )
 def test_after_ctrl_c_the_same_command_ends_with_the_same_weights(
-    tiny, tmp_path, monkeypatch, alsh_command, step, extra
+    tiny, with_baseline, tmp_path, monkeypatch, alsh_command, step, extra
 ):
-    settings, original = [*tiny, *extra, "checkpoint_seconds=0"], Trainer._train_step
+    settings = [*tiny, "model=alexnet", *extra, "checkpoint_seconds=0"]
+    with_baseline(*settings)
+    original = Trainer._train_step
 
     def interrupted(self, *args):
         if self.teacher is not None and self.step == step:
@@ -144,6 +169,7 @@ def test_after_ctrl_c_the_same_command_ends_with_the_same_weights(
     assert same_state(weights(pipeline(*settings).replacement_run), unbroken(settings, tmp_path))
 
 
+@pytest.mark.slow
 def test_after_sigkill_the_same_command_ends_with_the_same_weights(tiny, tmp_path):
     settings = [*tiny, "schedule.gap=3", "schedule.post_epochs=3"]
     run = pipeline(*settings).replacement_run
@@ -157,11 +183,12 @@ def test_after_sigkill_the_same_command_ends_with_the_same_weights(tiny, tmp_pat
     )
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("writes", [2, 5, 8, 11])
 def test_after_a_full_disk_the_same_command_ends_with_the_same_weights(
     tiny, tmp_path, monkeypatch, alsh_command, writes
 ):
-    allowed = iter(range(writes))
+    allowed, tiny = iter(range(writes)), [*tiny, "model=alexnet"]
 
     def fsync(_):
         if next(allowed, None) is None:
@@ -257,6 +284,7 @@ sys.exit(main(["train", *sys.argv[2:]]))
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_end_with_identical_weights_and_tables(tiny, tmp_path):
     (tmp_path / "rank.py").write_text(RANK_SCRIPT)
     with socket.socket() as probe:
@@ -310,13 +338,14 @@ def test_equalized_retraining_shares_the_baseline_and_starts_from_equal_norms(ti
     assert len(norms) == 8 and all(torch.allclose(n, n[0], rtol=1e-4) for n in norms)
 
 
-def test_patch_tables_train_and_reopen(tiny):
-    job = pipeline(*tiny, "selector=patch", "selector.tables=4", "schedule.refit=true")
+def test_patch_tables_train_and_reopen(tiny, with_baseline):
+    job = with_baseline(*tiny, "selector=patch", "selector.tables=4", "schedule.refit=true")
     layers = alsh_layers(load_model(job.train_replacement().model_path)[0]).values()
     assert len(layers) == 2 and all(layer.selector.table.any() for layer in layers)
 
 
 def test_seeds_can_retrain_one_dense_model(tiny):
+    tiny = [*tiny, "model=alexnet", "data.limit=64"]
     first, second = (pipeline(*tiny, "dense_seed=0", f"seed={seed}") for seed in (0, 1))
     own = pipeline(*tiny, "seed=1")
     assert first.replacement_run.name == pipeline(*tiny).replacement_run.name
@@ -328,12 +357,42 @@ def test_seeds_can_retrain_one_dense_model(tiny):
     assert not same_state(weights(first.train_replacement()), weights(second.train_replacement()))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "before", ["selector=vote", "retrain.epoch_images=64", "retrain.batch_size=16", "seed=1"]
 )
-def test_soft_targets_kept_from_another_run_change_no_weight(tiny, tmp_path, before):
+def test_soft_targets_kept_from_another_run_change_no_weight(tiny, with_baseline, tmp_path, before):
     settings = [*tiny, "model=alexnet", "dense_seed=0"]
-    pipeline(*settings, before).train_replacement()
+    with_baseline(*settings, before).train_replacement()
     assert same_state(
         weights(pipeline(*settings).train_replacement()), unbroken(settings, tmp_path)
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", ["baseline.epochs", "schedule.post_epochs"])
+def test_a_longer_run_continues_a_shorter_one_to_the_same_weights(tiny, tmp_path, length, capsys):
+    settings = [*tiny, "model=alexnet", "data.limit=64", "baseline.decay=none"]
+    settings += ["retrain.decay=step", "retrain.decay_epochs=2"]
+    short = pipeline(*settings, f"{length}=1").train_replacement()
+    before = short.model_path.read_bytes()
+    capsys.readouterr()
+    longer = pipeline(*settings, f"{length}=3").train_replacement()
+    out, label = capsys.readouterr().out, "dense" if "baseline" in length else "thesis"
+    assert out.count("Continuing") == 1 and f"{label}: epoch 1," not in out
+    assert same_state(weights(longer), unbroken([*settings, f"{length}=3"], tmp_path))
+    assert short.model_path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("decay", "why"),
+    [("triangle", "fits the learning rate to a run's length"), ("none", "without its optimiser")],
+)
+def test_a_run_that_cannot_be_continued_says_why(tiny, decay, why, capsys):
+    settings = [*tiny, "model=alexnet", "data.limit=32", f"baseline.decay={decay}"]
+    short = pipeline(*settings, "baseline.epochs=1").train_baseline()
+    (short.folder / "optimizer.pt").unlink(missing_ok=True)  # as the releases stored it
+    capsys.readouterr()
+    pipeline(*settings).train_baseline()
+    out = capsys.readouterr().out
+    assert f"{short.name} cannot be continued" in out and why in out and "epoch 1," in out

@@ -4,17 +4,17 @@ import random
 import numpy as np
 import pytest
 import torch
+from alsh.inference.static.ops import Window
 from helpers import assert_near
 from torch import nn
 
 import alsh
-from alsh import _extension
+from alsh._base import extension
 from alsh.inference.dynamic.stage import Stage
-from alsh.inference.static.ops import Window
 
 # CI must never pass by skipping the kernel.
 pytestmark = pytest.mark.skipif(
-    not _extension.native and not os.environ.get("CI"), reason="not built"
+    not extension.native and not os.environ.get("CI"), reason="not built"
 )
 
 
@@ -46,6 +46,7 @@ def random_stack(rng):
     return nn.Sequential(*layers)
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("seed", range(40))
 def test_native_equals_torch_over_odd_sizes(form, seed):
     rng = random.Random(seed)
@@ -118,7 +119,7 @@ def convolve(**changed):
         "relu": False,
         "pool": False,
     } | changed
-    _extension.native.convolve(**arguments)
+    extension.native.convolve(**arguments)
     return arguments["output"]
 
 

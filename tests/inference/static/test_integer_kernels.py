@@ -5,6 +5,7 @@ import itertools
 import pickle
 import platform
 import random
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -15,21 +16,24 @@ from torch import nn
 from torch.nn import functional as F
 
 import alsh
-from alsh import _extension
-from alsh._ambient import uses_onednn
+from alsh._base import extension
+from alsh._base.ambient import uses_onednn
 from alsh.acceleration.precision import round_layers
 from alsh.inference.integers import use_roundings
-from alsh.inference.static import byte_copies, integer_forms, onednn_int8, ops, planning, steps
-from alsh.inference.static.kernels import Kernel, pack_rounded
-from alsh.inference.static.kernels.int8 import lane_loads, lanes_of
-from alsh.inference.static.ops import Activation, Conv, Shape, Window
+from alsh.inference.optimize import Blueprint
+from alsh.inference.static import onednn_int8
+from alsh.inference.static.kernels import Kernel, pack_rounded, repack, unpack
+from alsh.inference.static.kernels.int8 import DEPTHWISE, lane_loads, lanes_of
 from alsh.inference.static.region import Region
 from alsh.inference.static.roundings import ByteScale, Int8Rounding, Int16Rounding
+from alsh.runtime import byte_copies, integer_forms, ops, planning, steps
+from alsh.runtime.ops import Activation, Conv, Shape, Window
+from alsh.runtime.watching import RangeWarning, unwatched
 
-pytestmark = pytest.mark.skipif(not _extension.native, reason="needs the native kernels")
+pytestmark = pytest.mark.skipif(not extension.native, reason="needs the native kernels")
 
-PAIRS = [(form, next(iter(integer_forms.FORMS), "")) for form in _extension.FORMS]
-PAIRS += [(next(iter(_extension.FORMS)), form) for form in list(integer_forms.FORMS)[1:]]
+PAIRS = [(form, next(iter(integer_forms.FORMS), "")) for form in extension.FORMS]
+PAIRS += [(next(iter(extension.FORMS)), form) for form in list(integer_forms.FORMS)[1:]]
 TILES = [(3, 1, 4), (3, 1, 6), (3, 1, 8), (4, 1, 8), (5, 1, 6), (5, 1, 8), (7, 2, 8), (11, 4, 6)]
 
 
@@ -44,15 +48,16 @@ def run(op, rounding, *inputs, threads=1):
     region = Region([op], op.inputs, [op.output])
     region.use({op.output: pack_rounded(op, rounding)})
     torch.set_num_threads(threads)
-    (out,) = region(*inputs)
+    with unwatched():
+        (out,) = region(*inputs)
     torch.set_num_threads(1)
     return out
 
 
-def convolved(x, weight, window):
+def convolved(x, weight, window, groups=1):
     (top, left), (bottom, right) = window.before, window.after
     padded = F.pad(x.double(), (left, right, top, bottom))
-    return F.conv2d(padded, weight.double(), None, window.stride, 0, window.dilation)
+    return F.conv2d(padded, weight.double(), None, window.stride, 0, window.dilation, groups)
 
 
 def at_the_bound(op, kernel):
@@ -83,6 +88,7 @@ def whole_input(rounding, x):
     return (x * scales + zero).nan_to_num(0).round().clamp(0, 255) - zero
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("name", ["int8 2", "int8 4", "int8 8", "onednn int8"])
 def test_int8_sums_are_exact_on_any_input(forms, name):
     if "onednn" in name and not (uses_onednn() and platform.machine() == "x86_64"):
@@ -118,12 +124,92 @@ def test_int8_scales_adds_activates_and_pools(forms):
         assert_near(run(op, rounding, *inputs, threads=2), wanted, 1e-5)
 
 
+def test_integer_weights_unpack_to_the_floats_that_they_stand_for():
+    rng = random.Random(0)
+    for name in ("int8 2", "onednn int8") * 4:
+        op, rounding = random_int8_layer(rng, Kernel.named(name))
+        steps, bias = torch.rand(2, op.filters) / 100
+        packed = pack_rounded(op, rounding := replace(rounding, steps=steps, bias=bias))
+        for own in (packed, repack(op, packed, Kernel("int8", 2))):
+            weight, unpacked_bias = unpack(op, own)
+            np.testing.assert_allclose(weight, rounding.float_weight(), 1e-6)
+            np.testing.assert_allclose(unpacked_bias, bias, atol=2e-7 * abs(packed.bias).max())
+        assert np.array_equal(repack(op, own, packed.kernel).bias, packed.bias)
+    for size, stride, tile in TILES:
+        weight, window = torch.randn(21, 5, size, size), Window((size, size), (stride, stride))
+        op = Conv(["x"], "y", "layer", weight, torch.randn(21), window)
+        unpacked, _ = unpack(op, pack_rounded(op, Int16Rounding(Kernel("int16", tile), -1, 1)))
+        assert_near(torch.tensor(unpacked), weight, 3e-4)
+
+
+def test_int8_pools_its_sums_in_any_window(forms):
+    rng = random.Random(1)
+    for trial in range(12):
+        op, rounding = random_int8_layer(rng, Kernel("int8", 4))
+        size, stride = (
+            (rng.randint(2, 5), rng.randint(2, 4)),
+            (rng.randint(1, 3), rng.randint(1, 3)),
+        )
+        pad = tuple(rng.randint(0, side // 2) for side in size)
+        op.pool = Window(size, stride, (1, 1), pad, pad, trial % 2 == 0)
+        x = torch.randint(
+            0, 60, (2, op.channels, rng.randint(22, 30), rng.choice([22, 90]))
+        ).float()
+        wanted = convolved(whole_input(rounding, x), rounding.weight, op.window)
+        wanted = F.max_pool2d(wanted, size, stride, pad, ceil_mode=op.pool.ceil_mode)
+        assert torch.equal(run(op, rounding, x, threads=1 + trial % 3).double(), wanted)
+
+
+def test_int8_depthwise_sums_are_exact_and_its_weights_unpack(forms):
+    rng = random.Random(2)
+    for trial, (side, stride) in enumerate(itertools.product((3, 5, 7), (1, 2))):
+        channels, pads = rng.choice([2, 21, 32, 88]), [(rng.randint(0, 3),) * 2 for _ in range(2)]
+        window, zeros = Window((side,) * 2, (stride,) * 2, (1, 1), *pads), torch.zeros(channels)
+        op = Conv(
+            ["x"], "y", "layer", torch.zeros(channels, 1, side, side), zeros, window, channels
+        )
+        scale = ByteScale(np.resize(np.float32([1, 2, 4]), channels), rng.choice([0, 77]))
+        rounding = Int8Rounding(DEPTHWISE, scale, at_the_bound(op, DEPTHWISE), zeros + 1, zeros)
+        x = (
+            torch.randint(-400, 1200, (2, channels, rng.randint(7, 19), rng.choice([7, 12, 70])))
+            / 4
+        )
+        x[0, :, :7] = 1e30
+        wanted = convolved(whole_input(rounding, x), rounding.weight, window, channels)
+        assert torch.equal(run(op, rounding, x, threads=1 + trial % 3).double(), wanted)
+        weight, bias = unpack(op, pack_rounded(op, rounding))
+        assert np.array_equal(weight, rounding.weight.numpy() * scale.scales.reshape(-1, 1, 1, 1))
+        assert not bias.any()
+
+
+@pytest.mark.parametrize("name", ["int8 2", "int16 6"])
+def test_values_beyond_the_range_are_counted_and_nan_is_refused(forms, name):
+    op = Conv(["x"], "y", "layer", torch.ones(4, 5, 3, 3), torch.zeros(4), Window((3, 3)))
+    scale, ones = ByteScale(np.full(5, 115, np.float32), 128), torch.ones(4)
+    in_bytes = Int8Rounding(Kernel.named(name), scale, op.weight.to(torch.int8), ones, ones)
+    rounding = in_bytes if name == "int8 2" else Int16Rounding(Kernel.named(name), -1, 1)
+    region = Region([op], ["x"], ["y"], {"y": pack_rounded(op, rounding)})
+    x = torch.empty(1, 5, 20, 20).uniform_(-1, 1)
+    x[0, 0, 0, :3] = 5  # a few are usual
+    with warnings.catch_warnings(action="error"):
+        region(x)
+    x[0, 1, 5], x[0, 4, 19, 3:] = -1.2, 1.2
+    with pytest.warns(RangeWarning, match="2.0% of what layer layer reads"):
+        region(x)
+    for layout in (torch.contiguous_format, torch.channels_last):
+        for place in (0, 1234, 1999):
+            spoilt = torch.zeros(2000).index_fill(0, torch.tensor(place), torch.nan).view_as(x)
+            with pytest.raises(ValueError, match="NaN"):
+                region(spoilt.contiguous(memory_format=layout))
+
+
 def test_weights_that_could_overflow_are_refused():
     op, rounding = random_int8_layer(random.Random(0), Kernel("int8", 2))
     with pytest.raises(ValueError, match="layer could overflow a sum of int8 8"):
         pack_rounded(op, replace(rounding, kernel=Kernel("int8", 8)))
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize(("size", "stride", "tile"), TILES)
 def test_int16_winograd_is_near_the_convolution(forms, size, stride, tile):
     rng = random.Random(size * tile)
@@ -217,6 +303,51 @@ def test_bytes_between_layers_change_no_output(forms, right, monkeypatch):
     assert torch.equal(copy.deepcopy(fast)(x), out)
 
 
+class Mobile(nn.Module):
+    """Residual sums, depthwise layers, curves, a gate, and a pool of a concatenation."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem, self.wide = nn.Conv2d(3, 32, 3, padding=1), nn.Conv2d(32, 40, 1)
+        self.each, self.narrow = nn.Conv2d(40, 40, 3, padding=1, groups=40), nn.Conv2d(40, 32, 1)
+        self.again, self.left, self.right = (
+            nn.Conv2d(32, 32, 1),
+            nn.Conv2d(32, 9, 1),
+            nn.Conv2d(32, 20, 1),
+        )
+        self.mixed, self.last = nn.Conv2d(29, 8, 1), nn.Conv2d(8, 8, 1)
+
+    def forward(self, x):
+        x = self.stem(x).relu()
+        x = self.narrow(F.silu(self.each(F.hardswish(self.wide(x))))) + x
+        x = self.again(x) + x
+        x = self.mixed(
+            F.max_pool2d(torch.cat([self.left(x).relu(), F.relu6(self.right(x))], 1), 3, 2)
+        )
+        return self.last(x * x.mean((2, 3), keepdim=True).sigmoid())
+
+
+def test_a_mobile_network_needs_no_floats_between_its_layers(forms, monkeypatch):
+    model, x = Mobile().eval().requires_grad_(False), torch.randn(32, 3, 11, 11)
+    pins = {name: "direct" for name, _ in model.named_children()} | {"each": "depthwise"}
+    blueprint = Blueprint(model, x[:1], kernels=pins)
+    wanted = [(name, DEPTHWISE if name == "each" else Kernel("int8", 4)) for name in pins]
+    plan = {key[0]: own for key, own in round_layers(blueprint.build(), model, wanted, [x]).items()}
+    fast = blueprint.build(plan)
+    (region,) = (module for module in fast.modules() if isinstance(module, Region))
+    shapes = {region.inputs[0]: (Shape.of(x.shape), True)}
+    planned = planning.Planner(region.ops, region.packed, shapes, region.outputs).steps
+    outputs = [step.output for step in planned if isinstance(step, steps.WritesBytes)]
+    types = "".join("b" if view.is_bytes else "h" if view.is_halves else "f" for view in outputs)
+    assert types == "hbbhbbbffbf" and sum(isinstance(step, steps.Round) for step in planned) == 1
+    out, exact = fast(x), model(x)
+    in_floats = {name: replace(own, takes_halves=False) for name, own in plan.items()}
+    wide = blueprint.build(in_floats)(x)
+    assert 0 < (out - wide).norm() < 1.2 * (wide - exact).norm() < 0.02 * exact.norm()
+    monkeypatch.setattr(byte_copies.ByteCopies, "claim", lambda self, name: {})
+    assert torch.equal(blueprint.build(in_floats)(x), wide)
+
+
 def test_a_step_with_the_wrong_type_of_view_is_refused():
     floats = steps.View.new(Shape(1, 4, 4, 8))
     narrow, scale = steps.View.of_bytes(floats.shape), ByteScale(np.ones(8, np.float32), 0)
@@ -225,6 +356,9 @@ def test_a_step_with_the_wrong_type_of_view_is_refused():
         (steps.Round(input=floats, output=floats, byte_scale=scale), "output must be bytes"),
         (steps.Round(input=floats, output=narrow.part(0, 0, 3, 4), byte_scale=scale), "like the"),
         (steps.Border(input=narrow, output=narrow, zero=0, pad_top=1, pad_left=0), "pad_top"),
+        (steps.Copy(input=floats, output=floats._replace(is_halves=True)), "takes no halves"),
+        (steps.Copy(input=floats, output=None), "output is for every step but a watch"),
+        (steps.Watch(input=narrow, low=0, high=256), "range of the input's values"),
     ):
         with pytest.raises(ValueError, match=cause):
-            _extension.native.compile(steps=[step.native])
+            extension.native.compile(steps=[step.native])

@@ -10,14 +10,14 @@ import torch
 from helpers import assert_near
 from torch.nn import functional as F
 
-from alsh import _extension
-from alsh.inference.static import ops
-from alsh.inference.static.kernels import Kernel, can_run, pack, ranked
-from alsh.inference.static.ops import Activation, Conv, Shape, Window
+from alsh._base import extension
+from alsh.inference.static.kernels import Kernel, can_run, pack, ranked, unpack
 from alsh.inference.static.region import Region
-from alsh.inference.static.steps import Direct
-from alsh.inference.static.views import View
 from alsh.nn.selectors.patch import PatchTables
+from alsh.runtime import ops
+from alsh.runtime.ops import Activation, Conv, Shape, Window
+from alsh.runtime.steps import Direct
+from alsh.runtime.views import View
 
 pytestmark = pytest.mark.usefixtures("form")
 
@@ -38,6 +38,12 @@ def run(op, *inputs, kernel=None, threads=1):
     (out,) = region(*inputs)
     torch.set_num_threads(1)
     return out
+
+
+def assert_unpacks(conv, kernel):
+    weight, bias = unpack(conv, pack(conv, kernel))
+    np.testing.assert_allclose(weight, conv.weight, 0, 2e-6 * (kernel.kind == "winograd"))
+    np.testing.assert_array_equal(bias, conv.bias)
 
 
 def last(x):
@@ -89,6 +95,7 @@ def random_layer(rng, kind):
     return conv, kernel
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("kind", ["direct", "sparse", "paired", "winograd", "depthwise", "onednn"])
 def test_convolutions(kind):
     if kind == "onednn" and not torch.backends.mkldnn.is_available():
@@ -97,6 +104,7 @@ def test_convolutions(kind):
         rng = random.Random(seed)
         conv, kernel = random_layer(rng, kind)
         assert can_run(kernel, conv)
+        assert_unpacks(conv, kernel)
         x = torch.randn(rng.randint(1, 3), conv.channels, *pair(rng, 17, 30))
         x = (x - rng.choice([-9, 0, 1])).relu() * x.roll(1).sign() / 3
         inputs = [x.contiguous(memory_format=torch.channels_last) if seed % 2 else x]
@@ -227,7 +235,7 @@ def test_zero_skipping_takes_active_sets():
         out = np.empty((images, *size, filters.shape[1]), np.float32)
         rows = np.ascontiguousarray(weight.transpose(2, 3, 1, 0))
         torch.set_num_threads(1 + seed % 3)
-        _extension.call(
+        extension.call(
             "convolve_sparse",
             **{"input": x, "channels": channels, "filters": filters, "output": out, "relu": True},
             **{"weights": rows, "bias": bias, "window": conv.window.native},
@@ -255,6 +263,7 @@ def test_pairs_of_patch_and_filter():
         chosen = naive.chosen_pairs(last(keys), edges.numpy(), scores.numpy(), shared, *size[1:3])
         hashed = ops.PatchConv(**vars(conv), tables=PatchTables(edges, scores, shared))
         hashed.inputs = ["x", "keys"]
+        assert_unpacks(hashed, Kernel("patch"))
         alone, both = (run(hashed, x, keys, threads=n) for n in (1, 2 + seed % 2))
         expected = naive.activate(dense * chosen, conv.activation)
         np.testing.assert_allclose(last(alone), expected, atol=1e-4, err_msg=str(seed))
@@ -294,7 +303,7 @@ def view(buffer, side=4, channels=16):
 def test_every_step_is_checked(changed, named):
     def result(step):
         buffers = [np.ones(256, "f"), np.zeros(256, "f")]
-        _extension.call("run", program=_extension.native.compile(steps=[step]), buffers=buffers)
+        extension.call("run", program=extension.native.compile(steps=[step]), buffers=buffers)
         return buffers[1]
 
     arrays = {"weights": np.ones(256, "f"), "bias": np.ones(16, "f")}

@@ -14,8 +14,8 @@ from torch.nn import functional as F
 
 import alsh
 from alsh.inference.probe import like_a_photo
-from alsh.inference.static.ops import Conv
 from alsh.inference.static.region import Region
+from alsh.runtime.ops import Conv
 
 pytestmark = pytest.mark.usefixtures("form")
 
@@ -70,6 +70,7 @@ def test_fixed_sets_shrink_their_readers_and_are_filled_only_for_an_addition():
     assert_near(fast(x), model(x), 1e-4)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", ["shufflenet_v2_x0_5", "squeezenet1_1"])
 def test_a_real_network_is_one_region(name):
     model = torchvision.models.get_model(name, num_classes=7).eval()
@@ -166,3 +167,10 @@ def test_a_value_passes_from_one_region_to_a_later_one():
     fast = alsh.optimize(model, x)
     assert sum(isinstance(module, Region) for module in fast.modules()) == 2 and not fast.notes
     assert_near(fast(x), model(x))
+
+
+def test_a_layer_that_hashes_takes_its_pinned_kernel():
+    model, x = alsh.convert(nn.Sequential(nn.Conv2d(3, 32, 3)), "vote").eval(), images(2)
+    fast = alsh.optimize(model, x, kernels={"0": "sparse 32x3"})
+    assert fast.kernels == {"0": "sparse 32x3"}
+    assert_near(fast(x), model(x), 1e-4)

@@ -1,4 +1,4 @@
-"""Reuses a stored record's retrained rows, so that only a study's other rows are measured again."""
+"""For the records and programs of releases up to 0.3.0, which had no cells that add up."""
 
 from pathlib import Path
 from typing import Any

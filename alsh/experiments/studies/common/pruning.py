@@ -1,16 +1,13 @@
 """One interface over selectors and physical pruning, with and without retraining."""
 
 import copy
-from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-import alsh
+from alsh._base.moved import old_names
 from alsh.conversion.convert import repair_layers
 from alsh.experiments.benchmark.trained import Score, score_model
 from alsh.experiments.storage import remembered
@@ -22,7 +19,6 @@ from alsh.nn.selectors.base import budget
 
 PHYSICAL = "torch-pruning"
 REPAIRED = ", repaired"  # after a selector's name: convert(repair=True)
-_KEEP_STEP = 0.002
 
 
 def selector_for(method: str) -> str:
@@ -61,20 +57,6 @@ def score_method(job: TrainingJob, method: str, retrained: bool) -> Score:
     )
 
 
-def matching_keep(job_for: Callable[[str, Any], TrainingJob], keep: Any, macs: float) -> Any:
-    """The lowest keep, raised alike in all layers, at which a fixed set costs `macs` or more."""
-
-    def raised(steps: int) -> Any:
-        return np.minimum(1, np.array(keep, float) + steps * _KEEP_STEP).round(3).tolist()
-
-    def cost(steps: int) -> float:
-        job = job_for("l1", raised(steps))
-        example = next(job.task.test.batches(1))[0]
-        return alsh.summary(pruned_model(job, "l1", False), example, "torch").macs
-
-    return raised(bisect_left(range(round(1 / _KEEP_STEP)), macs, key=cost))
-
-
 @torch.enable_grad()
 def prune_physically(model: nn.Module, example: Tensor, shares: Mapping[str, float]) -> None:
     """Torch-Pruning's group L2 criterion, which weighs each filter with the weights that read it."""
@@ -89,3 +71,6 @@ def prune_physically(model: nn.Module, example: Tensor, shares: Mapping[str, flo
         order = torch.argsort(importance(group_of(list(range(conv.out_channels)))), descending=True)
         if dropped := order[budget(share, conv.out_channels) :].tolist():
             group_of(dropped).prune()
+
+
+__getattr__ = old_names(__name__)

@@ -1,32 +1,33 @@
-"""What Tables 5.3 and 5.4 share: retrain with each selector, then score and time every model."""
+"""The cells of Tables 5.3 and 5.4: each model and data set, retrained with each method."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NotRequired, TypedDict
 
-import numpy as np
-
+from alsh._base.checks import check_choice, check_int
+from alsh._base.moved import old_names
 from alsh.experiments.benchmark.timing import Seconds
-from alsh.experiments.benchmark.trained import Score, score_model, time_models
+from alsh.experiments.benchmark.trained import Score
+from alsh.experiments.harness import cell as harness
+from alsh.experiments.harness.cells import CellRunner, Known, times_of
 from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.cells import DENSE, LONGER, Result, in_order
+from alsh.experiments.reports.cells import Record as Record
 from alsh.experiments.reports.losses import Curve
-from alsh.experiments.reports.output import named, speed_up
-from alsh.experiments.reports.tables import Table, Value
-from alsh.experiments.storage import remembered
-from alsh.experiments.studies.common.pruning import matching_keep
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.runs import Config, Run
-from alsh.experiments.training.saved import load_model
 
 Jobs = dict[tuple[str, str], dict[str, TrainingJob]]
-_LEAST_SHARE = 0.001  # a keep must be above 0
-_HEADINGS = {
-    "accuracy (%)": "accuracy (%)",
-    "drop (points)": "drop",
-    "accuracy at batch 1 (%)": "batch 1",
-    "filters kept (%)": "kept (%)",
-    "fewer MACs (x)": "MACs (x)",
-}
+_MEASURES = harness.Measures(frozen=True, timed=True)
+
+
+class Further(TypedDict):
+    """Cells beyond the table's own: every combination of these."""
+
+    methods: list[str]
+    datasets: NotRequired[list[str]]
+    models: NotRequired[list[str]]
+    seeds: NotRequired[list[int]]  # counted from `seed`
+    schedule: NotRequired[str]
 
 
 class Settings(TypedDict):
@@ -35,23 +36,9 @@ class Settings(TypedDict):
     tuned: dict[str, list[str]]  # by SELECTOR-MODEL
     epochs: NotRequired[dict[str, int]]
     control: NotRequired[bool]
-
-
-class Method(Score, Curve):
-    config: Config
-    buckets: NotRequired[dict[str, list[int]]]  # by layer: its first table, after the last epoch
-
-
-class Cell(TypedDict):
-    dataset: str
-    model: str
-    test_images: int
-    methods: dict[str, Method]
-    seconds: dict[str, Seconds]  # by batch size
-
-
-class Record(TypedDict):
-    cells: list[Cell]
+    matched: NotRequired[dict[str, str]]  # for a control, the selector whose MACs it gets
+    schedules: NotRequired[dict[str, list[str]]]
+    cells: NotRequired[list[Further]]
 
 
 def overrides_for(setup: StudySetup, study: str, selector: str, model: str) -> list[str]:
@@ -59,37 +46,58 @@ def overrides_for(setup: StudySetup, study: str, selector: str, model: str) -> l
     return [*settings["overrides"], *settings["tuned"].get(f"{selector}-{model}", [])]
 
 
+def runner_for(setup: StudySetup, study: str) -> CellRunner:
+    planned = list(_cells(setup, study))
+
+    def cells(setup: StudySetup, known: Known) -> list[harness.Cell]:
+        return planned
+
+    return CellRunner(setup, study, cells)
+
+
+def _cells(setup: StudySetup, study: str) -> Iterator[harness.Cell]:
+    settings: Settings = setup.settings(study)
+    schedules, matched = settings.get("schedules", {}), settings.get("matched", {})
+    selectors = setup.each("selector", settings["selectors"])
+    if settings.get("control") and "thesis" in selectors and "fixed" not in selectors:
+        selectors, matched = [*selectors, "fixed"], {**matched, "fixed": "thesis"}
+
+    def cell(pair: tuple[str, str], option: str, schedule: str = "", repeat: int = 0) -> Any:
+        overrides = [*overrides_for(setup, study, option, pair[1]), *schedules.get(schedule, [])]
+        fixed = {"data": pair[0], "model": pair[1], "seed": setup.cfg.seed + repeat}
+        # The dense cells borrow the settings of a selector that runs, and so ask for no other.
+        others = {"schedule": schedule, "measures": _MEASURES, "stand_in": selectors[0]}
+        if option in matched:
+            others["matches"] = cell(pair, matched[option], schedule, repeat)
+        return harness.Cell.of(setup, option, overrides, fixed, **others)
+
+    for pair in setup.cells():
+        yield from (cell(pair, option) for option in (DENSE, *selectors))
+    for further in settings.get("cells", []):
+        if schedule := further.get("schedule", ""):
+            check_choice(f"a schedule in the cells of {study}", schedule, schedules)
+        options = [m for m in further["methods"] if m in selectors or "selector" not in setup.named]
+        for dataset, model in setup.cells():
+            if dataset in further.get("datasets", [dataset]) and model in further.get(
+                "models", [model]
+            ):
+                for repeat in further.get("seeds", [0]):
+                    check_int(f"a seed in the cells of {study}", repeat, 0)
+                    yield from (cell((dataset, model), o, schedule, repeat) for o in options)
+
+
 def jobs_for(setup: StudySetup, study: str) -> Jobs:
-    selectors = setup.each("selector", setup.settings(study)["selectors"])
-    return {
-        cell: {selector: _job(setup, study, cell, selector) for selector in selectors}
-        for cell in setup.cells()
-    }
+    """The jobs of the table's own selectors, by data set and model."""
+    jobs: Jobs = {}
+    for cell in _cells(setup, study):
+        if cell.option not in (DENSE, LONGER) and not cell.matches:
+            pair = cell.labels["dataset"], cell.labels["model"]
+            jobs.setdefault(pair, {}).setdefault(cell.option, cell.job)
+    return jobs
 
 
-def _job(
-    setup: StudySetup, study: str, cell: tuple[str, str], selector: str, keep: Any = None
-) -> TrainingJob:
-    dataset, model = cell
-    budget = {} if keep is None else {"selector__keep": keep}
-    overrides = overrides_for(setup, study, selector, model)
-    return setup.pipeline(overrides, data=dataset, model=model, selector=selector, **budget)
-
-
-def control_job(
-    job_for: Callable[[str, Any], TrainingJob], hashed: Score, selector: str = "fixed"
-) -> TrainingJob:
-    """A fixed set with the shares that `hashed` ran, raised until it has the hashing's MACs too."""
-    shares = [max(share, _LEAST_SHARE) for share in hashed["kept"]]
-    return job_for(selector, matching_keep(job_for, shares, hashed["macs"]))
-
-
-def score_run(job: TrainingJob, run: Run) -> Score:
-    return remembered(
-        run.folder,
-        "test",
-        lambda: score_model(load_model(run.model_path)[0], job.task.test, job.device, alone=True),
-    )
+def measure_cells(setup: StudySetup, study: str) -> Record:
+    return runner_for(setup, study).run()
 
 
 def curve_of(run: Run) -> Curve:
@@ -97,85 +105,52 @@ def curve_of(run: Run) -> Curve:
     return {"losses": record["losses"], "replacements": record["replacements"]}
 
 
-def measure_cells(setup: StudySetup, study: str) -> Record:
-    cells: list[Cell] = []
-    for (dataset, model), by_selector in jobs_for(setup, study).items():
-        first = next(iter(by_selector.values()))
-        runs = {"dense": first.train_baseline()}
-        for selector, job in by_selector.items():
-            runs[selector.replace("_", "-")] = job.train_replacement()
-        if setup.settings(study).get("control") and "thesis" in runs and "fixed" not in runs:
-            job_for = partial(_job, setup, study, (dataset, model))
-            control = control_job(job_for, score_run(first, runs["thesis"]))
-            runs["fixed"] = control.train_replacement()
-        methods: dict[str, Method] = {}
-        for method, run in runs.items():
-            record = run.read_record()
-            config = record["config"]
-            config["model"]["weights"] = bool(config["model"]["weights"])  # and not a path
-            methods[method] = {**score_run(first, run), **curve_of(run), "config": config}
-            if method == "thesis":
-                methods[method]["buckets"] = record["epochs"][-1]["buckets"]
-        models = {method: load_model(run.model_path)[0] for method, run in runs.items()}
-        timing = setup.settings("trained_timing")
-        rounds = {1: timing["single_images"], 64: timing["batches"]}
-        seconds = time_models(models.pop("dense"), models, first.task.test, rounds)
-        cells.append(
-            {
-                "dataset": dataset,
-                "model": model,
-                "test_images": len(first.task.test),
-                "methods": methods,
-                "seconds": seconds,
-            }
-        )
-    return {"cells": cells}
+class Method(Score, Curve):
+    """A method in a record of version 1."""
+
+    config: Config
+    buckets: NotRequired[dict[str, list[int]]]
 
 
-def accuracy_table(name: str, record: Record) -> Table:
-    table = Table.from_paper(
-        name,
-        f"Accuracy is on {record['cells'][0]['test_images']} test images, at batch 64 unless stated, "
-        "from one training run. Drop is in points. Kept is the share of the replaced layers' filters. "
-        "MACs (x) is how many times fewer there are, per image at batch 64, selection included.",
-        "Speed-ups are of these same trained models over dense channels-last PyTorch, on one "
-        "thread, as medians of interleaved ratios. The dense row shows what each back end gains "
-        "with nothing pruned.",
-        _budget_note(record),
-    )
-    table.show(_HEADINGS)
-    for cell in record["cells"]:
-        dense = cell["methods"]["dense"]
-        for method, scores in cell["methods"].items():
-            metrics: dict[str, Value] = {
-                "accuracy (%)": scores["accuracy"],
-                "drop (points)": dense["accuracy"] - scores["accuracy"],
-                "accuracy at batch 1 (%)": scores["accuracy_alone"],
-                "filters kept (%)": 100 * float(np.mean(scores["kept"] or [1.0])),
-                "MACs (M)": scores["macs"] / 1e6,
-                "fewer MACs (x)": dense["macs"] / scores["macs"],
-            }
-            for backend in ("torch", "native"):
-                for size in ("64", "1"):
-                    seconds, key = cell["seconds"][size], f"{method}/{backend}"
-                    ratio = speed_up(seconds["pytorch"], seconds[key]) if key in seconds else None
-                    metrics[f"speed-up, {backend}, batch {size} (x)"] = ratio
-            table.add((cell["dataset"], cell["model"], method), metrics)
-    return table
+class Cell(TypedDict):
+    """A model and data set in a record of version 1."""
+
+    dataset: str
+    model: str
+    test_images: int
+    methods: dict[str, Method]
+    seconds: dict[str, Seconds]  # by batch size
 
 
-def _budget_note(record: Record) -> str:
-    budgets: dict[str, dict[str, float]] = {}
-    for cell in record["cells"]:
-        runs = {name: run for name, run in cell["methods"].items() if name != "dense"}
-        budgets[named(cell["model"])] = {name: run["losses"][-1][0] for name, run in runs.items()}
-    images = next(iter(runs.values()))["config"]["retrain"]["epoch_images"] or "all the"
-    epochs = "; ".join(
-        f"{model}: {', '.join(f'{name} {count:g}' for name, count in counts.items())}"
-        for model, counts in budgets.items()
-    )
-    return f"Epochs of retraining, each of {images} images. {epochs}."
+def runs_of(record: Any) -> list[Result]:
+    """The cells of a record of either version."""
+    if "runs" in record:
+        return record["runs"]
+    cells: list[Cell] = record["cells"]
+    return in_order(_from_version_1(c, m, record["context"]) for c in cells for m in c["methods"])
 
 
-def points_lost(table: Table) -> str:
-    return f"The points of accuracy lost are {table.spans('drop (points)', 'method', ['dense'])}."
+def _from_version_1(cell: Cell, method: str, context: Any) -> Result:
+    old: Any = cell["methods"][method]
+    dense, config = cell["methods"][DENSE], old["config"]
+    scores = {key: old[key] for key in Score.__annotations__}
+    result: Any = {key: old[key] for key in ("losses", "replacements", "buckets") if key in old}
+    if method == "fixed" and "thesis" in cell["methods"]:
+        result["matches"] = "thesis"
+    return result | {
+        "dataset": cell["dataset"],
+        "model": cell["model"],
+        "method": method,
+        "schedule": "",
+        "seed": config["seed"],
+        "context": context,
+        "config": harness.shareable(config),
+        "epochs": round(old["losses"][-1][0]),
+        "test_images": cell["test_images"],
+        "single_images": cell["test_images"],
+        "start": {"accuracy": dense["accuracy"], "macs": dense["macs"]},
+        "test": scores | {"seconds": times_of(method, cell["seconds"])},
+    }
+
+
+__getattr__ = old_names(__name__)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from alsh._training import minimise
+from alsh._base.training import minimise
 from alsh.experiments.data.images import ImageSet
 
 Pair = tuple[Tensor, Tensor]

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from alsh import HashingLayer
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.reports.output import Output, legend_below, named, panels, plain_ticks, style
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import Table, counted
 from alsh.experiments.studies.common.small_models import (
     Pair,
     accuracy,
@@ -127,8 +127,9 @@ def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     table = Table.from_paper(
         "hashed-mnist",
-        f"Test accuracy in percent on {named(settings['dataset'])}, after {settings['epochs']} epochs "
-        "of Adam at batch 128, one run per cell. The convolutions have 32 filters each.",
+        f"Test accuracy in percent on {named(settings['dataset'])}, after "
+        f"{counted(settings['epochs'], 'epoch')} of Adam at batch 128, one run per cell. "
+        "The convolutions have 32 filters each.",
         "No gradient passes the sign, so they keep their random weights. The straight-through "
         "column is the extended circulant pipeline with a gradient, and is not in the mean.",
     )
@@ -148,9 +149,12 @@ def report(record: Record, out: Output) -> None:
         table.add([size], {**row, "mean": float(np.mean(list(row.values()))), **extra})
     table.add(["no hash"], {"mean": scores[None, "none"]})
     table.decimals = 2
+    most, least = max(settings["sizes"]), min(settings["sizes"])
+    means = {n: table.span("mean", **{"hash size": n}) for n in (most, least, "no hash")}
     out.table(
         table,
-        f"By the hash's bits, the mean accuracy in percent is {table.spans('mean', 'hash size')}.",
+        f"The network is {means['no hash']}% accurate with no hash. As a mean over the pipelines, it "
+        f"is {means[most]}% accurate with {most} bits, and {means[least]}% with {least}.",
     )
     figure, axes = panels(1, 2)
     for panel, matrix in zip(axes, ("circulant", "toeplitz"), strict=True):

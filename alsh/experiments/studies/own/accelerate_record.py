@@ -8,6 +8,7 @@ from alsh.experiments.studies.own.layer_rates import Layer
 
 FP32, BF16, INT8 = "fp32 peer", "bf16 peer", "int8 peer"
 OURS = "alsh"  # among the int8 peers: accelerate at the first agreement
+LEAD_IN = 0.015  # seconds that a runtime runs before it is timed
 
 
 class Arithmetic(TypedDict):
@@ -22,6 +23,11 @@ class Load(TypedDict):
     rounds: int
 
 
+class Held(TypedDict):
+    networks: list[str]
+    test_images: int
+
+
 class Settings(TypedDict):
     networks: list[str]
     peers: list[str]
@@ -34,6 +40,9 @@ class Settings(TypedDict):
     repeats: NotRequired[int]
     float_agreements: NotRequired[list[float]]
     loads: NotRequired[list[Load]]
+    controls: NotRequired[list[str]]
+    untrained: NotRequired[list[str]]
+    held_to_avx2: NotRequired[Held]
     forced_keep: float
     arithmetic: Arithmetic
 
@@ -74,6 +83,22 @@ class Case(TypedDict):
     layers: NotRequired[list[Layer]]
 
 
-class Record(TypedDict):
+class Untrained(TypedDict):
+    """Of ours and the int8 peers."""
+
+    network: str
+    errors: dict[str, float]  # of the outputs, as a share of their size
+    seconds: Seconds
+    layers: list[Layer]
+
+
+class Measured(TypedDict):
+    """With one set of instructions."""
+
     settings: Settings
     cases: list[Case]
+    untrained: NotRequired[list[Untrained]]
+
+
+class Record(Measured):
+    held: NotRequired[Measured]  # to AVX2

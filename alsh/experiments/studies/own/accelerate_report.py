@@ -20,6 +20,7 @@ from alsh.experiments.studies.own.accelerate_record import (
     OURS,
     Case,
     Counts,
+    Measured,
     Point,
     Record,
     Settings,
@@ -29,6 +30,7 @@ from alsh.experiments.studies.own.layer_rates import layer_table
 _Z = 1.96
 _IS_EXACT = ": exact"  # after the setting of a point in which nothing was changed
 _OVER_INT8 = "over int8 (x)"
+_ALL = "all"  # the instructions that the CPU has
 _SIZES = ("peak (MB)", "file (MB)", "call (s)")
 _PEERS = {"pytorch": "PyTorch", "onnxruntime": "ONNX Runtime", "openvino": "OpenVINO"}
 
@@ -53,17 +55,63 @@ class _Gain(NamedTuple):
         return {name: self.middle, f"{stem}, range": f"{self.low:.2f}-{self.high:.2f}", **ends}
 
 
-def write_all(record: Record, out: Output) -> None:
+def write_all(record: Record, out: Output, name: str = "accelerate", where: str = "") -> None:
+    """`name` starts the name of each table, and `where` ends the first one's title."""
     settings, cases = record["settings"], list(map(_pooled, record["cases"]))
-    images = settings["test_images"]
-    method = (
-        f"Batch 1, one thread, 224 pixels, no retraining. Accuracy is top-1 on {images:,} images that "
-        "nothing was fitted or tuned on. Points lost are against the original, and the CSV has half "
-        f"of a paired 95% interval. The same models were timed {settings.get('repeats', 1)} times "
-        f"over, in {settings['rounds']} interleaved rounds. A speed-up is the median of those "
-        "repeats, with their range. MACs include hashing."
+    table, even = _points(record, name, f"Accuracy against time{where}")
+    out.table(table, _finding(table, settings))
+    if even.rows:
+        out.table(
+            even, f"At equal divergence, hashing needs {even.span('gain (x)')} times fewer MACs."
+        )
+    if (sources := _sources(cases, settings, name)).rows:
+        out.table(
+            sources, f"Hashing's own share of the time saved is {sources.span('hashing (%)')}%."
+        )
+    if all("costs" in case for case in cases):
+        costs = _costs(cases, settings, name)
+        out.table(
+            costs, f"The seconds that accelerate takes are {costs.spans('call (s)', 'network')}."
+        )
+        layers = {
+            label_of(c["network"]): c["layers"] for c in (*cases, *record.get("untrained", []))
+        }
+        out.table(*layer_table(f"{name}-layers", layers))
+    if held := record.get("held"):
+        table = _points(held, f"{name}-held", "The same with every runtime held to AVX2")[0]
+        out.table(table, f"With all held to AVX2: {_finding(table, held['settings'])}")
+    if (untrained := _untrained(record, name)).rows:
+        speeds = untrained.spans(_OVER_INT8, "network", runtime=OURS, instructions=_ALL)
+        out.table(
+            untrained, f"On random weights, our speed-up over the fastest int8 peer is {speeds}."
+        )
+    figure, axes = panels(math.ceil(len(cases) / 2), min(2, len(cases)), width=5.2, height=2.5)
+    for panel, case in zip(axes, cases, strict=False):
+        _draw(panel, case, settings["test_images"])
+    for panel in axes[len(cases) :]:
+        panel.remove()
+    legend_below(figure)
+    out.figure(name, figure, "Time per image on one core, and top-1 accuracy (shorter is faster)")
+
+
+def _timing_note(settings: Settings) -> str:
+    return (
+        f"The same models were timed {settings.get('repeats', 1)} times over, in "
+        f"{settings['rounds']} interleaved rounds. A speed-up is the median of those repeats, with "
+        "their range."
     )
-    table, even = _main_table(settings, cases, method), _arithmetic_table(method)
+
+
+def _points(measured: Measured, name: str, title: str) -> tuple[Table, Table]:
+    """The main table, and that of the models with one share for all layers."""
+    settings, cases = measured["settings"], list(map(_pooled, measured["cases"]))
+    method = (
+        "Batch 1, one thread, 224 pixels, no retraining. Accuracy is top-1 on "
+        f"{settings['test_images']:,} images that nothing was fitted or tuned on. Points lost are "
+        "against the original, and the CSV has half of a paired 95% interval. "
+        f"{_timing_note(settings)} MACs include hashing."
+    )
+    table, even = _main_table(settings, cases, method, name, title), _arithmetic_table(method, name)
     for case in cases:
         for point in case["points"]:
             row = (label_of(case["network"]), point["kind"], point["setting"] or "none")
@@ -71,33 +119,36 @@ def write_all(record: Record, out: Output) -> None:
             (even if is_even else table).add(
                 row, _metrics(case, point, settings) | _gain(case, point)
             )
-    out.table(table, _finding(table, settings))
-    if even.rows:
-        out.table(
-            even, f"At equal divergence, hashing needs {even.span('gain (x)')} times fewer MACs."
-        )
-    sources = _sources(cases, settings)
-    out.table(sources, f"Hashing's own share of the time saved is {sources.span('hashing (%)')}%.")
-    if all("costs" in case for case in cases):
-        costs = _costs(cases, settings)
-        out.table(
-            costs, f"The seconds that accelerate takes are {costs.spans('call (s)', 'network')}."
-        )
-        out.table(
-            *layer_table("accelerate-layers", {label_of(c["network"]): c["layers"] for c in cases})
-        )
-    figure, axes = panels(math.ceil(len(cases) / 2), min(2, len(cases)), width=5.2, height=2.5)
-    for panel, case in zip(axes, cases, strict=False):
-        _draw(panel, case, images)
-    for panel in axes[len(cases) :]:
-        panel.remove()
-    legend_below(figure)
-    out.figure(
-        "accelerate", figure, "Time per image on one core, and top-1 accuracy (shorter is faster)"
+    return table, even
+
+
+def _untrained(record: Record, name: str) -> Table:
+    note = (
+        "These networks have RANDOM WEIGHTS, so they show speed and nothing of accuracy. No agreement "
+        f"was asked for and nothing was pruned: {OURS} has each layer's fastest integer kernel. All "
+        f"were calibrated on the same {record['settings']['int8_images']} photos. A random network "
+        "magnifies rounding, so the outputs' errors, as shares of their size, are far above a trained "
+        f"one's. Batch 1, one thread, 224 pixels. {_timing_note(record['settings'])}"
     )
+    labels = ("network", "instructions", "runtime")
+    table = Table(f"{name}-untrained", "Speed on random weights", labels, [note])
+    table.show({"ms": "ms", _OVER_INT8: "speed", "over int8, range": "range", "error": "error"})
+    for instructions, measured in ((_ALL, record), ("held to AVX2", record.get("held"))):
+        for case in measured.get("untrained", []) if measured else []:
+            rivals = [own for peer, own in case["seconds"].items() if peer != OURS]
+            for runtime, seconds in case["seconds"].items():
+                metrics: dict[str, Value] = {
+                    "ms": 1e3 * median(seconds),
+                    "error": case["errors"][runtime],
+                }
+                if rivals:
+                    gain = _Gain.of(min(rivals, key=median), seconds, record["settings"]["rounds"])
+                    metrics |= gain.cells(_OVER_INT8)
+                table.add((case["network"], instructions, runtime), metrics)
+    return table
 
 
-def _main_table(settings: Settings, cases: list[Case], method: str) -> Table:
+def _main_table(settings: Settings, cases: list[Case], method: str, name: str, title: str) -> Table:
     choices = (
         f"accelerate got {settings['calibration_images']:,} unlabelled images, and its setting is the "
         f"agreement asked for. {lossy.FIXED} is the same call with integers=False. A setting says "
@@ -109,7 +160,7 @@ def _main_table(settings: Settings, cases: list[Case], method: str) -> Table:
     )
     weights = weights_notes({case["network"]: case["weights"] for case in cases})
     labels = ("network", "method", "setting")
-    table = Table("accelerate", "Accuracy against time", labels, [method, choices, *weights])
+    table = Table(name, title, labels, [method, choices, *weights])
     table.show(
         {"accuracy (%)": "acc.", "lost (points)": "lost", "ms": "ms", _OVER_INT8: "speed"}
         | {"over int8, range": "range"}
@@ -117,13 +168,13 @@ def _main_table(settings: Settings, cases: list[Case], method: str) -> Table:
     return table
 
 
-def _arithmetic_table(method: str) -> Table:
+def _arithmetic_table(method: str, name: str) -> Table:
     note = (
         "Every layer has the same share of filters, and its readers are repaired. The gain is the "
         "MACs that fixed sets need for the same divergence, interpolated, over this row's MACs."
     )
     return Table(
-        "accelerate-arithmetic",
+        f"{name}-arithmetic",
         "Hashing against a fixed set, in arithmetic",
         ("network", "method", "setting"),
         [method, note],
@@ -135,8 +186,11 @@ def _arithmetic_table(method: str) -> Table:
 def _finding(table: Table, settings: Settings) -> str:
     first: dict[str, Any] = {"method": lossy.ACCELERATE, "setting": settings["agreements"][0]}
     if speeds := table.spans(_OVER_INT8, "network", **first):
-        lost = table.span("lost (points)", **first)
-        return f"The speed-up of accelerate over the fastest int8 peer is {speeds}. It loses {lost} points."
+        lost = table.spans("lost (points)", "network", **first)
+        return (
+            f"The speed-up of accelerate over the fastest int8 peer is {speeds}. "
+            f"The points that it loses are {lost}."
+        )
     speeds = table.spans("speed-up (x)", "network", method=lossy.FIXED)
     return f"Without integers, the speed-up of accelerate over the fastest fp32 peer is {speeds}."
 
@@ -205,13 +259,13 @@ def _gain(case: Case, point: Point) -> dict[str, Value]:
     return {"gain (x)": float(needed / point["macs"])}
 
 
-def _sources(cases: list[Case], settings: Settings) -> Table:
+def _sources(cases: list[Case], settings: Settings, name: str) -> Table:
     note = (
         "Shares of the time that accelerate saves against the fastest fp32 peer. Each is against the "
         "call without it: integers against integers=False, and hashing against hashing=False too. "
         "Hashing's is zero where no layer was hashed."
     )
-    table = Table("accelerate-sources", "Where the time is saved", ("network", "agreement"), [note])
+    table = Table(f"{name}-sources", "Where the time is saved", ("network", "agreement"), [note])
     table.headings = {"exact kernels (%)": "exact (%)", "fixed sets (%)": "fixed (%)"}
     for case in cases:
         (exact,), peer = _of_kind(case, lossy.EXACT), _fastest(case, FP32)
@@ -238,17 +292,18 @@ def _sources(cases: list[Case], settings: Settings) -> Table:
     return table
 
 
-def _costs(cases: list[Case], settings: Settings) -> Table:
+def _costs(cases: list[Case], settings: Settings, study: str) -> Table:
     forms = ", ".join({case["costs"]["integer_form"]: None for case in cases})
     note = (
         f"{OURS} is accelerate at {settings['agreements'][0]}, as it chose for batch 1 on one thread, "
-        f"with the integer form {forms}. The peers are built for each batch size. The first "
-        "columns are speed-ups over the faster int8 peer under that load, as medians of the repeats. "
-        "Each model was opened from its file for the memory. The call is one run of accelerate on "
-        "one thread."
+        f"with the integer form {forms}. Each model was opened from its file for the memory. The "
+        "call is one run of accelerate on one thread."
+    ) + bool(settings["loads"]) * (
+        " The first columns are speed-ups over the faster int8 peer under that load, as medians of "
+        "the repeats. The peers are built for each batch size."
     )
     title = "Other loads, memory, files and the time to accelerate"
-    table = Table("accelerate-costs", title, ("network", "runtime"), [note, MEMORY_NOTE])
+    table = Table(f"{study}-costs", title, ("network", "runtime"), [note, MEMORY_NOTE])
     loads = [
         f"batch {load['batch']}"
         if load["threads"] == 1

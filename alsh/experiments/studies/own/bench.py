@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from alsh._moved import old_names
+from alsh._base.moved import old_names
 from alsh.experiments.benchmark.timing import MEMORY_NOTE
 from alsh.experiments.reports.output import Output, median, speed_up
 from alsh.experiments.reports.tables import Table

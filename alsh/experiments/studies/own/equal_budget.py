@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, TypedDict
 
-import numpy as np
-
-from alsh._checks import check_choice, check_int
+from alsh._base.checks import check_choice, check_int
 from alsh.experiments.benchmark.trained import Score
 from alsh.experiments.errors import UserError
+from alsh.experiments.harness import cell as harness
+from alsh.experiments.harness.cells import CellRunner, Known
 from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.cells import DENSE, Record, Result, grouped, in_order, over_seeds
 from alsh.experiments.reports.output import (
     Output,
     legend_below,
@@ -19,12 +20,21 @@ from alsh.experiments.reports.output import (
     named,
     panels,
 )
-from alsh.experiments.reports.tables import Table, Value
-from alsh.experiments.studies.common.replacement import score_run
+from alsh.experiments.reports.tables import Table, counted, listed
+from alsh.experiments.studies.common.replacement_table import points_lost
 from alsh.experiments.training.pipeline import TrainingJob
 
+_TRIAL = "trial"  # a trial's schedule is this, its order and its rate
 _ORDERS = ("gradual", "at once")
 _EQUALIZED = ", equalized"
+_HEADINGS = {
+    "accuracy (%)": "mean",
+    "lowest accuracy (%)": "lowest",
+    "highest accuracy (%)": "highest",
+    "drop (points)": "drop",
+    "accuracy at batch 1 (%)": "batch 1",
+    "fewer MACs (x)": "MACs (x)",
+}
 
 
 class Settings(TypedDict):
@@ -54,6 +64,8 @@ class Budget(TypedDict):
 
 
 class Cell(TypedDict):
+    """A model and data set in a record of version 1."""
+
     dataset: str
     model: str
     test_images: int
@@ -61,11 +73,6 @@ class Cell(TypedDict):
     budget: Budget
     trials: dict[str, list[Trial]]  # by method
     scores: dict[str, list[Score]]  # by method, then by seed
-
-
-class Record(TypedDict):
-    settings: Settings
-    cells: list[Cell]
 
 
 @dataclass
@@ -77,82 +84,65 @@ class _Comparison:
     dataset: str
     model: str
 
-    def candidates(self) -> list[Candidate]:
+    def cells(self, known: Known) -> Iterator[harness.Cell]:
         pairs = product(self.settings["orders"], self.settings["rates"])
-        return [{"order": order, "rate": rate} for order, rate in pairs]
+        candidates: list[Candidate] = [{"order": order, "rate": rate} for order, rate in pairs]
+        chosen = {}
+        for method in self.settings["methods"]:
+            trials = [self.cell(method, candidate, is_trial=True) for candidate in candidates]
+            yield from trials
+            # Candidates cost alike, so the first stands in until the search has finished.
+            scores = [result["validation"] if (result := known(t)) else 0 for t in trials]
+            chosen[method] = candidates[_best(scores)]
+        # Seed by seed, so that the methods share the teacher's outputs.
+        for repeat in range(self.settings["seeds"]):
+            for method, candidate in chosen.items():
+                yield (cell := self.cell(method, candidate, repeat))
+                if method in self.settings["equalized"]:
+                    yield self.cell(method, candidate, repeat, variant=_EQUALIZED)
+            yield harness.Cell(cell.job_for, DENSE, stand_in=cell.option)
 
-    def job(
-        self, method: str, candidate: Candidate, repeat: int = 0, more: Sequence[str] = ()
-    ) -> TrainingJob:
-        own = self.settings["methods"][method.removesuffix(_EQUALIZED)]
-        overrides = [*self.settings["overrides"], *own, *more]
-        seed = self.setup.cfg.seed
+    def cell(
+        self,
+        method: str,
+        candidate: Candidate,
+        repeat: int = 0,
+        is_trial: bool = False,
+        variant: str = "",
+    ) -> harness.Cell:
+        own, seed = self.settings["methods"][method], self.setup.cfg.seed
+        overrides = [*self.settings["overrides"], *own, *self.settings["trial"] * is_trial]
+        options = [o.partition("=")[2] for o in own if o.startswith("selector=")]
+        option = self.setup.named.get("selector") or (options or ["thesis"])[-1]
         fixed: dict[str, Any] = {"data": self.dataset, "model": self.model, "seed": seed + repeat}
         fixed |= {"retrain__lr": candidate["rate"]}
         if self.settings["shared_dense"] and self.setup.cfg.get("dense_seed") is None:
             fixed |= {"dense_seed": seed}
-        if method.endswith(_EQUALIZED):
-            fixed |= {"schedule__equalize": True}
-        gradual = self.setup.pipeline(overrides, **fixed)
-        if candidate["order"] == "gradual":
-            return gradual
-        epochs = _budget(gradual)["epochs"] - gradual.plan.easing_epochs
-        fixed |= {"schedule__gap": 0, "schedule__growth": 0, "schedule__post_epochs": epochs}
-        return self.setup.pipeline(overrides, **fixed)
-
-    def trial_jobs(self, method: str) -> list[TrainingJob]:
-        return [self.job(method, c, more=self.settings["trial"]) for c in self.candidates()]
-
-    def search(self, method: str) -> list[Trial]:
-        runs = (job.train_replacement() for job in self.trial_jobs(method))
-        return [
-            {**candidate, "validation": run.read_record()["epochs"][-1]["accuracy"]}
-            for candidate, run in zip(self.candidates(), runs, strict=True)
-        ]
-
-    def expected(self, method: str) -> Candidate:
-        """Candidates cost alike, so the first stands in until the search has finished."""
-        searched = method.removesuffix(_EQUALIZED)
-        if all(job.replacement_run.is_finished() for job in self.trial_jobs(searched)):
-            return _chosen({searched: self.search(searched)}, searched)
-        return self.candidates()[0]
-
-    def methods(self) -> Iterator[str]:
-        for method in self.settings["methods"]:
-            yield method
-            if method in self.settings["equalized"]:
-                yield method + _EQUALIZED
-
-    def measure(self) -> Cell:
-        trials = {method: self.search(method) for method in self.settings["methods"]}
-        scores: dict[str, list[Score]] = {method: [] for method in ("dense", *self.methods())}
-        # Seed by seed, so that the methods share the teacher's outputs.
-        for repeat in range(self.settings["seeds"]):
-            for method in self.methods():
-                job = self.job(method, _chosen(trials, method), repeat)
-                scores[method].append(score_run(job, job.train_replacement()))
-            scores["dense"].append(score_run(job, job.train_baseline()))
-        return {
-            "dataset": self.dataset,
-            "model": self.model,
-            "test_images": len(job.task.test),
-            "trial_budget": _budget(self.trial_jobs(next(iter(trials)))[0]),
-            "budget": _budget(job),
-            "trials": trials,
-            "scores": scores,
-        }
+        fixed |= {"schedule__equalize": True} if variant else {}
+        if candidate["order"] != "gradual":
+            plan = self.setup.pipeline(overrides, **fixed, selector=option).plan
+            epochs = plan.expected_epochs({"replacements": []}) - plan.easing_epochs
+            fixed |= {"schedule__gap": 0, "schedule__growth": 0, "schedule__post_epochs": epochs}
+        return harness.Cell.of(
+            self.setup,
+            option,
+            overrides,
+            fixed,
+            method=method.replace("_", "-") + variant,
+            schedule=_trial_name(candidate) if is_trial else "",
+            measures=harness.Measures(test=not is_trial),
+        )
 
 
-def _budget(job: TrainingJob) -> Budget:
-    epochs = job.plan.expected_epochs({"replacements": []})
-    return {"epochs": epochs, "epoch_images": job.retrain_recipe.epoch_images}
+def _trial_name(candidate: Candidate) -> str:
+    return f"{_TRIAL}, {candidate['order']}, {candidate['rate']:g}"
 
 
-def _chosen(trials: dict[str, list[Trial]], method: str) -> Trial:
-    return max(trials[method.removesuffix(_EQUALIZED)], key=lambda trial: trial["validation"])
+def _best(accuracies: Sequence[float]) -> int:
+    return accuracies.index(max(accuracies))
 
 
-def _comparisons(setup: StudySetup) -> list[_Comparison]:
+def _cells(setup: StudySetup, known: Known) -> Iterator[harness.Cell]:
     settings: Settings = setup.settings("equal-budget")
     check_int("studies.equal_budget.seeds", settings["seeds"], 1)
     for order in settings["orders"]:
@@ -164,128 +154,125 @@ def _comparisons(setup: StudySetup) -> list[_Comparison]:
     if selector := setup.named.get("selector"):
         settings["methods"] = {selector: settings["methods"].get(selector, [])}
     models = dict.fromkeys(model for _, model in setup.cells())
-    cells = product(setup.each("data", settings["datasets"]), models)
-    return [_Comparison(setup, settings, dataset, model) for dataset, model in cells]
+    for dataset, model in product(setup.each("data", settings["datasets"]), models):
+        yield from _Comparison(setup, settings, dataset, model).cells(known)
 
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
-    """For the estimate of time."""
-    jobs = []
-    for each in _comparisons(setup):
-        jobs += [job for method in each.settings["methods"] for job in each.trial_jobs(method)]
-        runs = product(each.methods(), range(each.settings["seeds"]))
-        jobs += [each.job(method, each.expected(method), repeat) for method, repeat in runs]
-    return jobs
+    return CellRunner(setup, "equal-budget", _cells).lacking_jobs()
 
 
 def measure(setup: StudySetup) -> Record:
-    comparisons = _comparisons(setup)
-    return {"settings": comparisons[0].settings, "cells": [each.measure() for each in comparisons]}
+    return CellRunner(setup, "equal-budget", _cells).run()
+
+
+def runs_of(record: Any) -> list[Result]:
+    """The cells of a record of either version."""
+    if "runs" in record:
+        return record["runs"]
+    seed = record["context"]["seed"]
+    runs: list[Any] = []
+    cell: Cell
+    for cell in record["cells"]:
+        shared = {"dataset": cell["dataset"], "model": cell["model"], "context": record["context"]}
+        for method, trials in cell["trials"].items():
+            own: Any = shared | {"method": method, "seed": seed} | _seen(cell["trial_budget"])
+            runs += [
+                own | {"schedule": _trial_name(t), "validation": t["validation"]} for t in trials
+            ]
+        for method, scores in cell["scores"].items():
+            own = shared | {"method": method, "schedule": "", "test_images": cell["test_images"]}
+            is_one = method == DENSE and record["settings"]["shared_dense"]
+            for repeat, score in enumerate(scores[:1] if is_one else scores):
+                dense = cell["scores"][DENSE][repeat]
+                start = {"accuracy": dense["accuracy"], "macs": dense["macs"]}
+                runs.append(
+                    own
+                    | _seen(cell["budget"])
+                    | {"seed": seed + repeat, "start": start, "test": score}
+                )
+    return in_order(runs)
+
+
+def _seen(budget: Budget) -> dict[str, int]:
+    epochs, images = budget["epochs"], budget["epoch_images"]
+    return {"epochs": epochs} | ({"images": epochs * images} if images else {})
 
 
 def report(record: Record, out: Output) -> None:
+    runs = [run for run in runs_of(record) if not run["schedule"]]
+    trials = [run for run in runs_of(record) if run["schedule"]]
     labels = ("dataset", "model", "method")
-    table = Table("equal-budget", "Deep replacement with equal budgets", labels, _notes(record))
-    table.show(
-        {
-            "accuracy (%)": "mean",
-            "lowest accuracy (%)": "lowest",
-            "highest accuracy (%)": "highest",
-            "drop (points)": "drop",
-            "accuracy at batch 1 (%)": "batch 1",
-            "fewer MACs (x)": "MACs (x)",
-        }
+    search_note = (
+        "Each method had the same search on validation images, over the order in which layers are "
+        f"replaced and the learning rate. A trial is short: {_budgets(trials)}. The selectors' own "
+        "settings were not searched."
     )
-    title, by_trial = "The search behind it", (*labels, "order", "rate")
-    search = Table("equal-budget-search", title, by_trial, [_search_note(record)])
-    for cell in record["cells"]:
-        key = (cell["dataset"], cell["model"])
-        for method in cell["scores"]:
-            table.add((*key, method), _metrics(cell, method))
-        for method, trials in cell["trials"].items():
-            for trial in trials:
-                search.add(
-                    (*key, method, trial["order"], f"{trial['rate']:g}"),
-                    {
-                        "validation accuracy (%)": trial["validation"],
-                        "chosen": "yes" if trial == _chosen(cell["trials"], method) else "no",
-                    },
-                )
-    lost = table.spans("drop (points)", "method", ["dense"])
-    out.table(table, f"As means over seeds, the points of accuracy lost are {lost}.")
-    spans = search.spans("validation accuracy (%)", "method")
-    out.table(search, f"The short trials' validation accuracy in percent is {spans}.")
-    _draw(record["cells"], out)
+    if runs:
+        notes = [_reading_note(runs), search_note, _final_note(runs)]
+        table = Table("equal-budget", "Deep replacement with equal budgets", labels, notes)
+        table.show(_HEADINGS)
+        for key, seeds in grouped(runs, *labels).items():
+            least = min(min(run["test"]["kept"] or [1.0]) for run in seeds)
+            table.add(key, over_seeds(seeds) | {"least kept by any layer (%)": 100 * least})
+        out.table(table, points_lost(table))
+        _draw(runs, out)
+    title, chosen = "The search behind it", []
+    search = Table("equal-budget-search", title, (*labels, "order", "rate"), [search_note])
+    for key, own in grouped(trials, *labels).items():
+        best = own[_best([trial["validation"] for trial in own])]
+        chosen.append(best["schedule"].split(", ")[1])
+        for trial in own:
+            metrics: Any = {"validation accuracy (%)": trial["validation"]}
+            metrics["chosen"] = "yes" if trial is best else "no"
+            search.add((*key, *trial["schedule"].split(", ")[1:]), metrics)
+    at_once = chosen.count("at once")
+    out.table(search, f"Replacing all layers at once won {at_once} of the {len(chosen)} searches.")
 
 
-def _metrics(cell: Cell, method: str) -> dict[str, Value]:
-    def mean(key: Any, of: str = method) -> float:
-        scores: list[Any] = cell["scores"][of]
-        return float(np.mean([score[key] for score in scores]))
-
-    accuracies = [score["accuracy"] for score in cell["scores"][method]]
-    kept = [score["kept"] or [1.0] for score in cell["scores"][method]]
-    return {
-        "accuracy (%)": mean("accuracy"),
-        "lowest accuracy (%)": min(accuracies),
-        "highest accuracy (%)": max(accuracies),
-        "drop (points)": mean("accuracy", "dense") - mean("accuracy"),
-        "accuracy at batch 1 (%)": mean("accuracy_alone"),
-        "fewer MACs (x)": mean("macs", "dense") / mean("macs"),
-        "filters kept (%)": 100 * float(np.mean(kept)),
-        "least kept by any layer (%)": 100 * float(np.min(kept)),
-    }
-
-
-def _budgets(record: Record, key: Any) -> str:
-    cells: list[Any] = record["cells"]
+def _budgets(runs: Sequence[Result]) -> str:
     return "; ".join(
         dict.fromkeys(
-            f"{named(cell['model'])} {cell[key]['epochs']} epochs of "
-            f"{cell[key]['epoch_images'] or 'all the'} images"
-            for cell in cells
+            f"{named(run['model'])} has {counted(run['epochs'], 'epoch')}"
+            + (f", {run['images']:,} images in all" if "images" in run else "")
+            for run in runs
+            if run["method"] != DENSE
         )
     )
 
 
-def _search_note(record: Record) -> str:
-    settings = record["settings"]
-    return (
-        f"Each method had the same search on validation images, with the first seed: layers replaced "
-        f"{' or '.join(settings['orders']).replace('gradual', 'gradually')}, at a learning rate of "
-        f"{' or '.join(f'{rate:g}' for rate in settings['rates'])}. A trial is short: "
-        f"{_budgets(record, 'trial_budget')}. The selectors' own settings were not searched."
-    )
-
-
-def _notes(record: Record) -> list[str]:
-    settings = record["settings"]
-    dense = (
-        "All retrain one dense model"
-        if settings["shared_dense"]
-        else "Each has its own dense model"
-    )
-    return [
-        f"Accuracy (%) on {record['cells'][0]['test_images']} test images at batch 64: the mean, lowest "
-        f"and highest of {settings['seeds']} seeds, which draw the hyperplanes and the batches. "
-        f"{dense}. Drop, accuracy at batch 1, and how many times fewer MACs there are, are means.",
-        _search_note(record),
-        f"Each method's best trial was then run in full: {_budgets(record, 'budget')}. An equalized "
-        "row takes its method's choice, and first gives each layer's filters one norm.",
+def _reading_note(runs: Sequence[Result]) -> str:
+    seeds = listed(map(str, sorted({run["seed"] for run in runs})))
+    starts = [
+        {r["start"]["accuracy"] for r in own} for own in grouped(runs, "dataset", "model").values()
     ]
+    dense = (
+        "All retrain one dense model" if max(map(len, starts)) == 1 else "Their dense models differ"
+    )
+    return (
+        f"Accuracy (%) on {runs[0]['test_images']} test images at batch 64: the mean, lowest and "
+        f"highest of the seeds {seeds}, which draw the hyperplanes and the batches. {dense}. Drop, "
+        "accuracy at batch 1, and how many times fewer MACs there are, are means."
+    )
 
 
-def _draw(cells: list[Cell], out: Output) -> None:
-    figure, axes = panels(1, len(cells), width=5.0)
-    for panel, cell in zip(axes, cells, strict=True):
-        dense = np.mean([score["macs"] for score in cell["scores"]["dense"]])
-        for method, scores in cell["scores"].items():
-            savings, accuracies = zip(
-                *((dense / s["macs"], s["accuracy"]) for s in scores), strict=True
-            )
+def _final_note(runs: Sequence[Result]) -> str:
+    return (
+        f"Each method's best trial was then run in full: {_budgets(runs)}. An equalized row takes "
+        "its method's choice, and first gives each layer's filters one norm."
+    )
+
+
+def _draw(runs: Sequence[Result], out: Output) -> None:
+    pairs = grouped(runs, "dataset", "model")
+    figure, axes = panels(1, len(pairs), width=5.0)
+    for panel, ((dataset, model), own) in zip(axes, pairs.items(), strict=True):
+        for (method,), seeds in grouped(own, "method").items():
+            savings = [run["start"]["macs"] / run["test"]["macs"] for run in seeds]
+            accuracies = [run["test"]["accuracy"] for run in seeds]
             look = method_style(method, 7)
             panel.plot(savings, accuracies, label=literal(method), **look)[0].set_linestyle("none")
-        panel.set(title=named(cell["model"], cell["dataset"]), xlabel="Fewer MACs than dense (x)")
+        panel.set(title=named(model, dataset), xlabel="Fewer MACs than dense (x)")
     axes[0].set_ylabel("Test accuracy (%)")
     legend_below(figure, 5)
     out.figure(

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 import alsh
 from alsh.experiments.benchmark.trained import inputs_from
+from alsh.experiments.config.usage import DENSE
 from alsh.experiments.evaluation import BATCH_SIZE, bucket_counts
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.models import convolution_names
@@ -46,7 +47,7 @@ class Record(TypedDict):
 @torch.no_grad()
 def measure(setup: StudySetup) -> Record:
     settings: Settings = setup.settings("families")
-    job = setup.pipeline()
+    job = setup.only(*DENSE, "schedule.equalize").pipeline()
     with torch.enable_grad():
         dense = job.dense_model()
     inputs: dict[nn.Conv2d, list[Tensor]] = defaultdict(list)
@@ -131,9 +132,10 @@ def report(record: Record, out: Output) -> None:
                 "above chance (points)": 100 * (row["recall"] - row["chance"]),
             },
         )
-    above = table.span("above chance (points)")
+    best = max(record["rows"], key=lambda row: row["recall"] - row["chance"])
     out.table(
         table,
-        f"The hashes find the strongest filters about as often as chance does: "
-        f"their recall differs by {above} points.",
+        f"The hash that does best against chance, {best['family']} under {best['selector']}, runs "
+        f"{best['recall']:.1%} of an image's strongest filters. As many filters drawn at random would "
+        f"hold {best['chance']:.1%}.",
     )

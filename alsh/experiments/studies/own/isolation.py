@@ -12,6 +12,7 @@ from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Any
 
+from alsh._base import extension
 from alsh.experiments.errors import UserError
 
 _AVX2_SWITCHES = {
@@ -20,6 +21,13 @@ _AVX2_SWITCHES = {
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
     "ONEDNN_MAX_CPU_ISA": "AVX2",
 }
+_HAVE_NO_SWITCH = ("onnxruntime", "ncnn")  # to leave AVX-512 unused
+
+
+def held_peers(peers: list[str]) -> list[str]:
+    """In a process that is held to AVX2: those that keep to it. Not every system can hide the rest."""
+    is_hidden = "avx512" not in extension.FORMS
+    return [peer for peer in peers if is_hidden or not peer.startswith(_HAVE_NO_SWITCH)]
 
 
 def isolated(function: Callable[..., Any], *arguments: Any, avx2: bool = False) -> Any:

@@ -6,7 +6,8 @@ from typing import TypedDict
 from torch import Tensor, nn
 
 import alsh
-from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.reports.output import named
+from alsh.experiments.reports.tables import Table, Value, listed
 
 
 class Layer(TypedDict):
@@ -46,5 +47,12 @@ def layer_table(name: str, networks: Mapping[str, list[Layer]]) -> tuple[Table, 
                 "non-zero inputs (%)": 100 * layer["nonzero_macs"] / layer["macs"],
             }
             table.add((network, layer["name"]), metrics)
-    rates = table.spans("GMAC/s", "network")
-    return table, f"The layers' billions of multiply-adds a second are {rates}."
+    slowest = {
+        network: max(own, key=lambda layer: layer["seconds"]) for network, own in networks.items()
+    }
+    parts = (
+        f"{layer['name']} in {named(network)} "
+        f"({layer['seconds'] / sum(own['seconds'] for own in networks[network]):.0%})"
+        for network, layer in slowest.items()
+    )
+    return table, f"The layer with the largest share of the time is {listed(parts)}."

@@ -1,17 +1,23 @@
 """The lossy forms of a pretrained network that the `accelerate` study compares."""
 
 import copy
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypedDict
 
 from torch import Tensor, nn
 
+import alsh
 from alsh.acceleration.accelerate import finish, prepare
 from alsh.acceleration.costs import HASHINGS, hashed_times
+from alsh.acceleration.precision import integer_times, round_layers
 from alsh.acceleration.report import Report
 from alsh.acceleration.search import Search
+from alsh.experiments.storage import file_digest
 from alsh.experiments.studies.common.pruning import prune_physically
+from alsh.inference.optimize import Blueprint
 from alsh.inference.optimized import Optimized
 from alsh.nn.selectors import Fixed, Patch, Selector
 
@@ -86,6 +92,23 @@ class LossyForms:
             yield Form(EVEN_HASHED, setting, fast)
 
 
+def rounded(model: nn.Module, images: Tensor) -> Optimized:
+    """With each layer's fastest integer kernel, where one beats floats, whatever that does to the outputs."""
+    blueprint = Blueprint(model, images[:1])
+    shares = integer_times(exact := blueprint.build(), model, images[:1])
+    fastest = dict(sorted(shares, key=shares.__getitem__, reverse=True))
+    roundings = round_layers(exact, model, list(fastest.items()), [images])
+    return blueprint.build({name: own for (name, _), own in roundings.items()})
+
+
+def saved(fast: Optimized, folder: Path) -> str:
+    """The name of its new file, which changes whenever the model does."""
+    with warnings.catch_warnings():  # the study has the class, where a file needs it
+        warnings.filterwarnings("ignore", "alsh.runtime cannot run")
+        alsh.save(fast, path := folder / "new.alsh")
+    return path.replace(folder / f"{file_digest(path)[:12]}.alsh").name
+
+
 def kept_shares(fast: Optimized) -> dict[str, float]:
     layers = _report(fast).layers
     return {row.name: row.kept / row.filters for row in layers if row.kept < row.filters}
@@ -105,5 +128,6 @@ def _report(fast: Optimized) -> Report:
 def _without(search: Search, option: str) -> Search:
     control = copy.copy(search)
     setattr(control, option, False)
-    vars(control).pop("plans", None)
+    for made in ("plans", "rounding_plans"):
+        vars(control).pop(made, None)
     return control

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from torch import Tensor, nn
 
 import alsh
-from alsh import _extension
+from alsh._base import extension
 from alsh.experiments.benchmark.peers import (
     Inputs,
     Peers,
@@ -54,14 +54,13 @@ from alsh.experiments.reports.output import (
 from alsh.experiments.reports.tables import Table, Value
 from alsh.experiments.settings import plain
 from alsh.experiments.storage import fingerprint, remembered
-from alsh.experiments.studies.own.isolation import isolated
+from alsh.experiments.studies.own.isolation import held_peers, isolated
 from alsh.experiments.studies.own.layer_rates import Layer, layer_table, measure_layers
 
 PACKAGES = ("onnxruntime", "openvino", "nncf", "ncnn", "timm")
 _LEAD_IN = 0.015
 _WAKING = 0.1  # the system takes this long to give a thread that slept a core of its own
 _OURS, _CONTROL, _TWO_THREADS = "alsh", "alsh, no skipping", "alsh, 2 threads"
-_HAVE_NO_SWITCH = ("onnxruntime", "ncnn")  # to leave AVX-512 unused
 
 
 class Settings(TypedDict):
@@ -116,10 +115,10 @@ class Record(TypedDict):
 def measure(setup: StudySetup) -> Record:
     settings: Settings = setup.settings("networks")
     shared = plain(setup.cfg.studies.imagenet)
-    if _extension.native is None:
-        raise UserError(_extension.MISSING)
+    if extension.native is None:
+        raise UserError(extension.MISSING)
     present = installed(settings["peers"] + settings["trained_peers"])
-    holds = [False, True] if settings["hold_to_avx2"] and _extension.form() == "avx512" else [False]
+    holds = [False, True] if settings["hold_to_avx2"] and extension.form() == "avx512" else [False]
     cases = []
     for name in loadable(settings["trained"] + settings["untrained"]):
         trained = name in settings["trained"]
@@ -153,8 +152,7 @@ def measure_case(job: Job) -> Case:
     network = load_network(name, job["source"], photos.take(0, 4, side))
     example, pool = photos.take(0, batch, side), photos.take(spare, rounds + batch, side)
     inputs = [(x.contiguous(), x) for x in (pool[i : i + batch] for i in range(rounds + 1))]
-    held = not job["held"] or "avx512" not in _extension.FORMS
-    names = [peer for peer in job["peers"] if held or not peer.startswith(_HAVE_NO_SWITCH)]
+    names = held_peers(job["peers"]) if job["held"] else job["peers"]
     folder = Path(job["folder"]) / f"networks-{fingerprint([network.identity, job['root'], spare])}"
     int8 = [peer for peer in names if peer.endswith("int8")]
     peers = Peers(network.timed, photos.take(0, spare) if int8 else None, folder)
@@ -174,7 +172,7 @@ def measure_case(job: Job) -> Case:
     accuracy = {}
     if network.head is not None and photos.labels and scored and int8 and not job["held"]:
         chosen = {key: runners[key] for key in (_OURS, *int8)}
-        key = [list(chosen), len(scored), _extension.form()]
+        key = [list(chosen), len(scored), extension.form()]
         accuracy = remembered(folder, key, partial(_accuracy, chosen, network, photos, scored))
     with threads(1):
         seconds = interleaved(runners, inputs, lead_in=_LEAD_IN)
@@ -183,7 +181,7 @@ def measure_case(job: Job) -> Case:
     return {
         "network": name,
         "batch": batch,
-        "instructions": _extension.form(),
+        "instructions": extension.form(),
         "weights": network.description,
         "error": error,
         "accuracy": accuracy,
@@ -270,15 +268,20 @@ def report(record: Record, out: Output) -> None:
     times.notes.append("The error is the largest difference from PyTorch, over the output's scale.")
     form = cases[0]["instructions"]
     shown = [case for case in cases if case["layers"] and case["instructions"] == form]
+    gains = summary.spans("over it (x)", "network", batch=1, form=form)
+    memory = costs.spans("ratio", "network", batch=1, form=form)
     out.table(
         summary,
-        f"The speed-up over the fastest fp32 peer is {summary.spans('over it (x)', 'network')}.",
+        f"At batch 1, the speed-up over the fastest fp32 peer is {gains}.",
     )
     out.table(
         times,
         f"Our largest error is {max(case['error'][_OURS] for case in cases):.0e} of the output's scale.",
     )
-    out.table(costs, f"Peak memory is {costs.span('ratio')} times PyTorch's.")
+    out.table(
+        costs,
+        f"At batch 1, our peak memory over PyTorch's is {memory}.",
+    )
     if shown:
         out.table(
             *layer_table("networks-layers", {label_of(c["network"]): c["layers"] for c in shown})

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from tqdm import tqdm
 
 import alsh
-from alsh._training import minimise
+from alsh._base.training import minimise
 from alsh.experiments.benchmark.real_networks import Photos, available_weights, load_network
 from alsh.experiments.data.batches import Examples, Preprocessing, make_task
 from alsh.experiments.errors import UserError

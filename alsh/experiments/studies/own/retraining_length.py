@@ -1,24 +1,27 @@
 """Deep replacement against the length of retraining, as printed and as the author coded it."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
-from itertools import islice, pairwise
+from collections.abc import Iterator, Sequence
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
-import torch
 from matplotlib.ticker import EngFormatter, NullFormatter
 from scipy.stats import spearmanr
-from torch import nn
 
-from alsh._checks import check_choice, check_int
-from alsh.conversion.convert import alsh_layers
-from alsh.experiments.benchmark.trained import Score, score_model
-from alsh.experiments.data.batches import Examples
-from alsh.experiments.evaluation import BATCH_SIZE
+from alsh._base.checks import check_choice, check_int
+from alsh._base.moved import old_names
+from alsh.experiments.harness import cell as harness
+from alsh.experiments.harness.cells import CellRunner, Known
 from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.cells import (
+    DENSE,
+    LONGER,
+    Measured,
+    Record,
+    Result,
+    grouped,
+    mean,
+    over_seeds,
+)
 from alsh.experiments.reports.output import (
     COLOURS,
     Output,
@@ -27,18 +30,11 @@ from alsh.experiments.reports.output import (
     named,
     panels,
 )
-from alsh.experiments.reports.tables import Table, Value, listed, published
-from alsh.experiments.storage import remembered
-from alsh.experiments.studies.common.replacement import control_job
+from alsh.experiments.reports.tables import Table, Value, counted, listed, published
 from alsh.experiments.training.pipeline import TrainingJob
-from alsh.experiments.training.runs import Run
-from alsh.experiments.training.saved import load_model
-from alsh.experiments.training.schedule import NoReplacement
 
 _HASHED = ("thesis", "author-april", "author-march")
-_METHODS = (*_HASHED, "random", "dense")
-_MATCHED = "author-march"  # the method whose MACs the random set gets
-_OVERLAP_BATCHES = 21
+_METHODS = (*_HASHED, "random", DENSE)
 _LAYERS = 5  # AlexNet's convolutions
 _THESIS_IMAGES = {"cifar10": 50_000, "cifar100": 50_000}  # in each of its epochs
 _HEADINGS = {
@@ -66,208 +62,134 @@ class Settings(TypedDict):
     model: list[str]
 
 
-class Measured(Score):
-    overlap: list[float]  # by layer, from the input to the top
-
-
-class Result(Measured):
-    dataset: str
-    method: str
-    seed: int
-    images: int  # seen in retraining; 0 for the dense model that every run starts from
-
-
-class Record(TypedDict):
-    settings: Settings
-    size: int
-    epochs: int
-    test_images: dict[str, int]
-    results: list[Result]
-
-
-@dataclass
-class _Retraining:
-    """The runs of one seed at one length."""
-
-    setup: StudySetup
-    settings: Settings
-    cell: Cell
-    repeat: int
-
-    @property
-    def methods(self) -> list[str]:
-        return self.cell.get("methods", self.settings["methods"])
-
-    def job(self, selector: str, keep: Any = None) -> TrainingJob:
-        bundled = {"data__root": None} if self.cell["dataset"] == "digits" else {}
-        return self.setup.pipeline(
-            [*self.settings["overrides"], *self.settings["model"]],
-            model="alexnet",
-            data=self.cell["dataset"],
-            selector=selector.replace("-", "_"),
-            seed=self.setup.cfg.seed + self.repeat,
-            dense_seed=self.setup.cfg.seed,
-            retrain__epoch_images=self.cell["epoch_images"],
-            **bundled,
-            **({} if keep is None else {"selector__keep": keep}),
-        )
-
-    def result(self, method: str) -> Result:
-        if method == "random":
-            job = control_job(self.job, self.result(_MATCHED), "random")
-        else:
-            job = self.job("thesis" if method == "dense" else method)
-        if method == "dense":
-            run = job.retrain(
-                job.retraining_run("longer"), job.dense_model, NoReplacement(job.plan)
-            )
-        else:
-            run = job.train_replacement()
-        batch = job.retrain_recipe.batch_size
-        epoch = min(len(job.task.train), self.cell["epoch_images"] or len(job.task.train))
-        images = len(run.read_record()["epochs"]) * (epoch // batch * batch or epoch)
-        return self._scored(job, run, method, images)
-
-    def start(self) -> Result:
-        job = self.job("thesis")
-        return self._scored(job, job.train_baseline(), "dense", 0)
-
-    def _scored(self, job: TrainingJob, run: Run, method: str, images: int) -> Result:
-        single = self.settings["single_images"]
-        scores: Measured = remembered(
-            run.folder, ["retraining-length", single], partial(_measure, job, run, single)
-        )
-        dataset, seed = self.cell["dataset"], run.config["seed"]
-        return {"dataset": dataset, "method": method, "seed": seed, "images": images, **scores}
-
-
-def _measure(job: TrainingJob, run: Run, single_images: int) -> Measured:
-    model = load_model(run.model_path)[0]
-    scores = score_model(model, job.task.test, job.device, alone=job.task.test.head(single_images))
-    return {**scores, "overlap": active_set_overlap(model, job.task.test)}
-
-
-@torch.no_grad()
-def active_set_overlap(model: nn.Module, examples: Examples) -> list[float]:
-    """For each layer: the filters that two successive batches share, over those that either runs."""
-    layers = alsh_layers(model).values()
-    sets: list[list[set[int]]] = [[] for _ in layers]
-    for x, _ in islice(examples.batches(BATCH_SIZE), _OVERLAP_BATCHES if layers else 0):
-        model(x)
-        for seen, layer in zip(sets, layers, strict=True):
-            assert layer.active_mask is not None
-            seen.append(set(layer.active_mask.any(0).nonzero()[:, 0].tolist()))
-    shares = ([len(a & b) / len(a | b) if a | b else 1 for a, b in pairwise(seen)] for seen in sets)
-    return [round(float(np.mean(share or [1])), 3) for share in shares]
-
-
-def _retrainings(setup: StudySetup) -> list[_Retraining]:
+def _cells(setup: StudySetup, known: Known) -> Iterator[harness.Cell]:
     settings: Settings = setup.settings("retraining-length")
     check_int("studies.retraining_length.single_images", settings["single_images"], 1)
-    found = []
-    for cell in settings["cells"]:
-        check_int("seeds in studies.retraining_length.cells", cell["seeds"], 1)
-        for method in cell.get("methods", settings["methods"]):
-            check_choice("studies.retraining_length.methods", method, _METHODS)
-        if cell["dataset"] in setup.each("data", [cell["dataset"]]):
-            found += [_Retraining(setup, settings, cell, repeat) for repeat in range(cell["seeds"])]
-    if not found:
+    measures = harness.Measures(single_images=settings["single_images"], overlap=True)
+
+    def cell(length: Cell, option: str, repeat: int = 0) -> harness.Cell:
+        fixed: dict[str, Any] = {"model": "alexnet", "data": length["dataset"]}
+        fixed |= {"seed": setup.cfg.seed + repeat, "dense_seed": setup.cfg.seed}
+        fixed |= {"retrain__epoch_images": length["epoch_images"]}
+        fixed |= {"data__root": None} if length["dataset"] == "digits" else {}
+        return harness.Cell.of(
+            setup,
+            option,
+            [*settings["overrides"], *settings["model"]],
+            fixed,
+            schedule="" if option == DENSE else str(length["epoch_images"] or "all"),
+            measures=measures,
+            matches=cell(length, "author_march", repeat) if option == "random" else None,
+        )
+
+    lengths = [c for c in settings["cells"] if c["dataset"] in setup.each("data", [c["dataset"]])]
+    if not lengths:
         raise ValueError("studies.retraining_length.cells has no cell for this data set")
-    return found
+    yield from (cell(length, DENSE) for length in {c["dataset"]: c for c in lengths}.values())
+    for length in lengths:
+        check_int("seeds in studies.retraining_length.cells", length["seeds"], 1)
+        for repeat in range(length["seeds"]):
+            for method in length.get("methods", settings["methods"]):
+                check_choice("studies.retraining_length.methods", method, _METHODS)
+                yield cell(length, LONGER if method == DENSE else method.replace("-", "_"), repeat)
 
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
-    """For the estimate of time. The controls' settings follow from these runs' results."""
-    runs = _retrainings(setup)
-    return [each.job(method) for each in runs for method in each.methods if method in _HASHED]
+    return CellRunner(setup, "retraining-length", _cells).lacking_jobs()
 
 
 def measure(setup: StudySetup) -> Record:
-    retrainings = _retrainings(setup)
-    results, test_images = [], {}
-    for each in retrainings:
-        job = each.job("thesis")
-        if each.cell["dataset"] not in test_images:
-            test_images[each.cell["dataset"]] = len(job.task.test)
-            results.append(each.start())
-        results += map(each.result, each.methods)
-    return {
-        "settings": retrainings[0].settings,
-        "size": job.spec.size,
-        "epochs": job.plan.expected_epochs({"replacements": []}),
-        "test_images": test_images,
-        "results": results,
-    }
+    return CellRunner(setup, "retraining-length", _cells).run()
+
+
+def runs_of(record: Any) -> list[Result]:
+    """The cells of a record of either version."""
+    if "runs" in record:
+        return record["runs"]
+    starts = {old["dataset"]: old for old in record["results"] if not old["images"]}
+    overrides = [*record["settings"]["overrides"], *record["settings"]["model"]]
+    runs: list[Any] = []
+    for old in record["results"]:
+        dataset, images = old["dataset"], old["images"]
+        lengths = [c["epoch_images"] for c in record["settings"]["cells"]]
+        length = images // record["epochs"] if images // record["epochs"] in lengths else "all"
+        runs.append(
+            {key: old[key] for key in ("dataset", "seed", "images")}
+            | {
+                "model": "alexnet",
+                "method": LONGER if old["method"] == DENSE and images else old["method"],
+                "schedule": str(length) if images else "",
+                "context": record.get("context"),
+                "overrides": [f"model.size={record['size']}", *overrides],
+                "epochs": record["epochs"],
+                "test_images": record["test_images"][dataset],
+                "single_images": min(
+                    record["test_images"][dataset], record["settings"]["single_images"]
+                ),
+                "start": {key: starts[dataset][key] for key in ("accuracy", "macs")},
+                "test": {key: old[key] for key in Measured.__annotations__ if key in old},
+            }
+        )
+    return runs
 
 
 def report(record: Record, out: Output) -> None:
+    # Here a dense row's images say whether it was trained further.
+    runs: list[Result] = [
+        {**run, "method": DENSE} if run["method"] == LONGER else run for run in runs_of(record)
+    ]
+    runs.sort(key=lambda run: (run["dataset"], run["images"], _METHODS.index(run["method"])))
     labels = ("dataset", "images", "method")
     title = "Deep replacement against the length of retraining"
-    table = Table("retraining-length", title, labels, _notes(record))
+    table = Table("retraining-length", title, labels, _notes(runs))
     table.show(_HEADINGS)
-    for (dataset, images, method), runs in _by_cell(record).items():
-        table.add((dataset, images, method), _metrics(runs, _dense(record, dataset, images)))
-    dataset = record["results"][0]["dataset"]
-    longest = {r["method"]: r["images"] for r in record["results"] if r["dataset"] == dataset}
+    runs = [_against_longer_dense(run, runs) for run in runs]
+    for key, seeds in grouped(runs, *labels).items():
+        table.add(key, _metrics(seeds))
+    dataset = runs[0]["dataset"]
+    longest = {run["method"]: run["images"] for run in runs if run["dataset"] == dataset}
     lost = listed(
         f"{method} loses {table.span('drop (points)', dataset=dataset, images=images, method=method)}"
         f" points after {images:,} images"
         for method, images in longest.items()
-        if method != "dense"
+        if method != DENSE
     )
     out.table(table, f"Against the dense model on {named(dataset)}, {lost}.")
-    _draw_lengths(record, out)
-    _draw_steadiness(record, out)
+    _draw_lengths(runs, out)
+    _draw_steadiness(runs, out)
 
 
-def _by_cell(record: Record) -> dict[tuple[str, int, str], list[Result]]:
-    cells = defaultdict(list)
-    for result in record["results"]:
-        cells[result["dataset"], result["images"], result["method"]].append(result)
-    return cells
+def _against_longer_dense(run: Result, runs: Sequence[Result]) -> Result:
+    """Its drop counts from the dense runs of its length, or else of the longest one below it."""
+    dense = [r for r in runs if (r["dataset"], r["method"]) == (run["dataset"], DENSE)]
+    lengths = {k: v for (k,), v in grouped(dense, "images").items() if k <= run["images"]}
+    if not lengths:
+        return run
+    return {**run, "start": {**run["start"], "accuracy": mean(lengths[max(lengths)], "accuracy")}}
 
 
-def _dense(record: Record, dataset: str, images: int) -> list[Result]:
-    """The dense runs of this length, or else of the longest one below it."""
-    cells = _by_cell(record)
-    return cells[max(k for k in cells if k[::2] == (dataset, "dense") and k[1] <= images)]
-
-
-def _mean(runs: Sequence[Any], key: str) -> float:
-    return float(np.mean([run[key] for run in runs]))
-
-
-def _metrics(runs: list[Result], dense: list[Result]) -> dict[str, Value]:
-    accuracies = [run["accuracy"] for run in runs]
-    metrics: dict[str, Value] = {
-        "seeds": len(runs),
-        "accuracy (%)": _mean(runs, "accuracy"),
-        "lowest accuracy (%)": min(accuracies),
-        "highest accuracy (%)": max(accuracies),
-        "drop (points)": _mean(dense, "accuracy") - _mean(runs, "accuracy"),
-        "accuracy at batch 1 (%)": _mean(runs, "accuracy_alone"),
-        "fewer MACs (x)": _mean(dense, "macs") / _mean(runs, "macs"),
-    }
-    if runs[0]["kept"]:
-        metrics |= {
-            "filters kept (%)": 100 * _mean(runs, "kept"),
-            "overlap": _mean(runs, "overlap"),
-        }
-    by_layer = zip(*(np.mean([r[k] for r in runs], 0) for k in ("kept", "overlap")), strict=True)  # type: ignore[literal-required]
-    for layer, (kept, overlap) in enumerate(by_layer, start=_LAYERS + 1 - len(runs[0]["kept"])):
-        metrics |= {f"conv {layer} kept (%)": 100 * kept, f"conv {layer} overlap": overlap}
+def _metrics(runs: list[Result]) -> dict[str, Value]:
+    metrics = over_seeds(runs)
+    if runs[0]["test"]["kept"]:
+        metrics["overlap"] = mean(runs, "overlap")
+    kept = np.mean([run["test"]["kept"] for run in runs], 0)
+    overlaps = np.mean([run["test"]["overlap"] for run in runs], 0)
+    for layer, (share, overlap) in enumerate(
+        zip(kept, overlaps, strict=True), _LAYERS + 1 - len(kept)
+    ):
+        metrics |= {f"conv {layer} kept (%)": 100 * share, f"conv {layer} overlap": overlap}
     return metrics
 
 
-def _notes(record: Record) -> list[str]:
-    settings = record["settings"]
-    tests = " and ".join(map(str, dict.fromkeys(record["test_images"].values())))
+def _notes(runs: Sequence[Result]) -> list[str]:
+    last = runs[-1]
+    tests = " and ".join(map(str, dict.fromkeys(run["test_images"] for run in runs)))
     return [
-        f"AlexNet at {record['size']} pixels, retrained on this many images in {record['epochs']} "
-        f"epochs: {' '.join([*settings['overrides'], *settings['model']])}. Every run of a data set "
-        "starts from the dense model in its row with 0 images.",
+        f"AlexNet, retrained on this many images in {counted(last['epochs'], 'epoch')}, with "
+        f"{' '.join(dict.fromkeys(last['overrides']))}. Every run of a data set starts from the "
+        "dense model in its row with 0 images.",
         f"Accuracy is the mean over seeds on {tests} test images at batch 64; at batch 1 it is on the "
-        f"first {settings['single_images']} at most. Drop is in points below dense with the same "
+        f"first {last['single_images']}. Drop is in points below dense with the same "
         "extra training, or below the longest dense run where there is none as long.",
         "thesis is the rule as printed. author-march and author-april are the rules of the author's "
         "public code, at commits a36dd49 and 0810eae. random is one fixed set of filters, with at "
@@ -277,18 +199,22 @@ def _notes(record: Record) -> list[str]:
     ]
 
 
-def _draw_lengths(record: Record, out: Output) -> None:
-    figure, axes = panels(1, len(record["test_images"]), width=5.4, height=3.8)
-    for panel, dataset in zip(axes, record["test_images"], strict=True):
-        for method in _METHODS:
-            cells = _by_cell(record).items()
-            runs = {k[1]: v for k, v in sorted(cells) if k[::2] == (dataset, method) and k[1]}
-            drops = [[_drop(record, run) for run in seeds] for seeds in runs.values()]
-            if drops:
-                look = method_style(method, 6)
-                panel.plot(list(runs), list(map(np.mean, drops)), label=method, **look)
-                ends = list(map(min, drops)), list(map(max, drops))
-                panel.vlines(list(runs), *ends, color=look["color"], alpha=0.6)
+def _draw_lengths(runs: Sequence[Result], out: Output) -> None:
+    datasets = grouped(runs, "dataset")
+    figure, axes = panels(1, len(datasets), width=5.4, height=3.8)
+    for panel, ((dataset,), own) in zip(axes, datasets.items(), strict=True):
+        for (method,), lengths in grouped([run for run in own if run["images"]], "method").items():
+            rows = {
+                images: over_seeds(seeds) for (images,), seeds in grouped(lengths, "images").items()
+            }
+            drops: dict[str, Any] = {
+                end: [row[f"{end}drop (points)"] for row in rows.values()]
+                for end in ("", "lowest ", "highest ")
+            }
+            look = method_style(method, 6)
+            panel.plot(list(rows), drops[""], label=method, **look)
+            ends = drops["lowest "], drops["highest "]
+            panel.vlines(list(rows), *ends, color=look["color"], alpha=0.6)
         if dataset in _THESIS_IMAGES:
             images, drop = _thesis_point(dataset)
             label = "the thesis's length and published drop"
@@ -303,10 +229,6 @@ def _draw_lengths(record: Record, out: Output) -> None:
     out.figure("retraining-length", figure, title)
 
 
-def _drop(record: Record, run: Result) -> float:
-    return _mean(_dense(record, run["dataset"], run["images"]), "accuracy") - run["accuracy"]
-
-
 def _thesis_point(dataset: str) -> tuple[int, float]:
     schedule = published()["table-5.2"]["values"][dataset]["alexnet"]
     epochs = (schedule["replacements"] - 1) * schedule["gap (epochs)"] + schedule["post-epochs"]
@@ -314,12 +236,9 @@ def _thesis_point(dataset: str) -> tuple[int, float]:
     return epochs * _THESIS_IMAGES[dataset], drop
 
 
-def _draw_steadiness(record: Record, out: Output) -> None:
+def _draw_steadiness(every: Sequence[Result], out: Output) -> None:
     """Within one data set and length, so that longer training is not taken for steadiness."""
-    groups = defaultdict(list)
-    for run in record["results"]:
-        if run["kept"]:
-            groups[run["dataset"], run["images"]].append(run)
+    groups = grouped([run for run in every if run["test"]["kept"]], "dataset", "images")
     compared = {key: runs for key, runs in groups.items() if len(runs) > 1}
     if not compared:
         return
@@ -328,10 +247,10 @@ def _draw_steadiness(record: Record, out: Output) -> None:
     for panel, ((dataset, images), runs) in zip(axes, compared.items(), strict=True):
         for run in runs:
             look = method_style(run["method"], 7)
-            panel.plot(np.mean(run["overlap"]), run["accuracy"], ls="", label=run["method"], **look)
+            panel.plot(*_point(run), ls="", label=run["method"], **look)
         panel.set(xlabel="Overlap of successive active sets")
         panel.set_title(f"{named(dataset)}, {images:,} images", fontsize=10)
-        points = [(np.mean(r["overlap"]), r["accuracy"]) for r in runs if r["method"] in _HASHED]
+        points = [_point(r) for r in runs if r["method"] in _HASHED]
         if len(points) > 3 and np.ptp(np.array(points), 0).all():
             rank = spearmanr(points).statistic
             correlations.append(f"{rank:.2f} over {len(points)} runs of {images:,} images")
@@ -345,3 +264,10 @@ def _draw_steadiness(record: Record, out: Output) -> None:
         )
     title = "Accuracy against the steadiness of the active set (a point for each run)"
     out.figure("retraining-steadiness", figure, title, finding)
+
+
+def _point(run: Result) -> tuple[float, float]:
+    return mean([run], "overlap"), run["test"]["accuracy"]
+
+
+__getattr__ = old_names(__name__)

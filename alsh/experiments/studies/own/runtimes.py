@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -36,11 +36,12 @@ from alsh.experiments.reports.output import (
     panels,
     speed_up,
 )
-from alsh.experiments.reports.tables import Table, Value
+from alsh.experiments.reports.tables import Table, Value, counted
 from alsh.experiments.settings import plain
 from alsh.experiments.studies.common.full_size import full_size_model, full_size_task, weights_note
 from alsh.experiments.training.schedule import selector_from
 
+PART_OF = "networks"
 OUTPUTS = ("bench",)
 PACKAGES = ("onnxruntime", "openvino", "ncnn")
 _TOLERANCE = 1e-3  # of the output's scale; bf16 or fp16 arithmetic would exceed it
@@ -283,18 +284,22 @@ def report(record: Record, out: Output) -> None:
             details.add([*labels, peer, "dense"], {"time per image (ms)": None})
         ratios.add(labels, _ratios(case))
     batch, threads = _first(record)
-    each = details.spans(
-        "time per image (ms)", "runtime", form="dense", batch=batch, threads=threads
-    )
+    first: dict[str, Any] = {
+        "model": record["cases"][0]["model"],
+        "batch": batch,
+        "threads": threads,
+    }
+    where = f"At batch {batch} on {counted(threads, 'thread')}"
+    each = details.spans("time per image (ms)", "runtime", form="dense", **first)
+    gains = ratios.spans("speed-up over it (x)", "model", batch=batch, threads=threads)
     out.table(
         details,
-        f"At batch {batch} on {threads} thread(s), a dense model's milliseconds per image are {each}.",
+        f"{where}, the dense {named(str(first['model']))}'s milliseconds per image are {each}.",
     )
     out.table(
         ratios,
-        f"With {settings['weights']} weights, choosing filters for each image is "
-        f"{ratios.span('speed-up over it (x)')}x as fast as the "
-        f"best dense peer. It takes {ratios.span('time relative to it (x)')}x the best static peer's time.",
+        f"{where}, with {settings['weights']} weights, choosing filters for each image has a speed-up "
+        f"over the best dense peer of {gains}.",
     )
     shown = [case for case in record["cases"] if (case["batch"], case["threads"]) == _first(record)]
     figure, axes = panels(1, len(shown), width=4.6, height=4.6)

@@ -1,15 +1,16 @@
 """The thesis's proposed schedules against the constant gap, with controls for the rule itself."""
 
-from typing import TypedDict
-
-import numpy as np
+from collections.abc import Iterator
+from typing import Any, TypedDict
 
 from alsh.experiments.benchmark.trained import Score
+from alsh.experiments.harness.cell import Cell
+from alsh.experiments.harness.cells import CellRunner, Known
 from alsh.experiments.harness.setup import StudySetup
+from alsh.experiments.reports.cells import Record, Result, grouped, over_seeds
 from alsh.experiments.reports.losses import Curve, draw_losses
 from alsh.experiments.reports.output import Output, literal, named, panels
-from alsh.experiments.reports.tables import Table
-from alsh.experiments.studies.common.replacement import curve_of, score_run
+from alsh.experiments.reports.tables import Table, listed
 from alsh.experiments.training.pipeline import TrainingJob
 
 
@@ -19,70 +20,72 @@ class Settings(TypedDict):
 
 
 class Variant(Score, Curve):
+    """A schedule in a record of version 1."""
+
     epochs: int
     validation: float
 
 
-class Record(TypedDict):
-    settings: Settings
-    cell: list[str]  # model, data set
-    dense: Score
-    variants: dict[str, Variant]
-
-
-def _variants(setup: StudySetup) -> dict[str, TrainingJob]:
+def _cells(setup: StudySetup, known: Known) -> Iterator[Cell]:
     settings: Settings = setup.settings("schedules")
-    return {
-        name: setup.pipeline([*settings["overrides"], *own])
-        for name, own in settings["variants"].items()
-    }
+    selector = setup.each("selector", ["thesis"])[-1]
+    for name, own in settings["variants"].items():
+        yield Cell.of(setup, selector, [*settings["overrides"], *own], {}, schedule=name)
 
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
-    return list(_variants(setup).values())
+    return CellRunner(setup, "schedules", _cells).lacking_jobs()
 
 
 def measure(setup: StudySetup) -> Record:
-    variants: dict[str, Variant] = {}
-    for name, job in _variants(setup).items():
-        run = job.train_replacement()
-        epochs = run.read_record()["epochs"]
-        variants[name] = {
-            **score_run(job, run),
-            **curve_of(run),
-            "epochs": len(epochs),
-            "validation": epochs[-1]["accuracy"],
-        }
-    return {
-        "settings": setup.settings("schedules"),
-        "cell": [job.spec.name, job.cfg.data.name],
-        "dense": score_run(job, job.train_baseline()),
-        "variants": variants,
-    }
+    return CellRunner(setup, "schedules", _cells).run()
+
+
+def runs_of(record: Any) -> list[Result]:
+    """The cells of a record of either version."""
+    if "runs" in record:
+        return record["runs"]
+    (model, dataset), settings, context = record["cell"], record["settings"], record["context"]
+    shared = {"dataset": dataset, "model": model, "method": "thesis", "seed": context["seed"]}
+    shared |= {"context": context, "start": {k: record["dense"][k] for k in ("accuracy", "macs")}}
+    runs: Any = [
+        shared
+        | {key: old[key] for key in ("epochs", "validation", "losses", "replacements")}
+        | {"schedule": name, "overrides": [*settings["overrides"], *settings["variants"][name]]}
+        | {"test": {key: old[key] for key in Score.__annotations__}}
+        for name, old in record["variants"].items()
+    ]
+    return runs
 
 
 def report(record: Record, out: Output) -> None:
-    settings, variants = record["settings"], record["variants"]
+    runs = runs_of(record)
+    settings = grouped(runs, "model", "dataset", "method")
+    shared = [o for o in runs[0]["overrides"] if all(o in run["overrides"] for run in runs)]
+    starts = listed(dict.fromkeys(f"{run['start']['accuracy']:.2f}%" for run in runs))
     note = (
-        f"{named(*record['cell'])}; dense accuracy {record['dense']['accuracy']:.2f}%. One run each, "
-        "with the thesis selector unless named. Its runs vary widely, so the order may be chance."
+        f"{listed(f'{named(*key[:2])}, with {key[2]}' for key in settings)}; dense accuracy {starts}. "
+        f"All have {' '.join(shared)}. Single runs vary widely, so the order may be chance."
     )
     table = Table("schedules", "Replacement schedules", ["schedule"], [note])
-    for name, run in variants.items():
+    variants: dict[str, Any] = {}
+    for (*others, name), seeds in grouped(runs, "model", "dataset", "method", "schedule").items():
+        name = name if len(settings) == 1 else ", ".join([*others, name])
+        variants[name], metrics = seeds[0], over_seeds(seeds)
         table.add(
             [name],
             {
-                "epochs": run["epochs"],
-                "validation accuracy (%)": run["validation"],
-                "test accuracy (%)": run["accuracy"],
-                "filters kept (%)": 100 * float(np.mean(run["kept"])),
-                "overrides": " ".join(settings["variants"][name]),
+                "seeds": len(seeds),
+                "epochs": seeds[0]["epochs"],
+                "test accuracy (%)": metrics["accuracy (%)"],
+                "validation accuracy (%)": sum(run["validation"] for run in seeds) / len(seeds),
+                "filters kept (%)": metrics["filters kept (%)"],
+                "overrides": " ".join(o for o in seeds[0]["overrides"] if o not in shared),
             },
         )
     out.table(
         table,
-        f"From one run of each schedule, the test accuracy in percent is "
-        f"{table.spans('test accuracy (%)', 'schedule')}.",
+        f"The test accuracy in percent is {table.spans('test accuracy (%)', 'schedule')}.",
     )
     figure, axes = panels(-(-len(variants) // 2), 2, height=2.4)
     highest = max(loss for run in variants.values() for _, loss in run["losses"])

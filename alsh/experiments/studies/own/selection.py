@@ -1,26 +1,31 @@
 """`calibrated` against fixed sets that get at least as many MACs, on the profile's VGG-11."""
 
-from functools import partial
+from collections.abc import Iterator
+from itertools import product
 from typing import Any, NotRequired, TypedDict
 
 from alsh.experiments.benchmark.trained import Score
+from alsh.experiments.harness.cell import Cell
+from alsh.experiments.harness.cells import CellRunner, Known
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.reports.build import Context
+from alsh.experiments.reports.cells import Record, Result, grouped, in_order, mean
 from alsh.experiments.reports.output import Output
-from alsh.experiments.reports.tables import Table, Value
-from alsh.experiments.settings import plain
-from alsh.experiments.studies.common.carried import carried_note, stored_record
-from alsh.experiments.studies.common.pruning import (
-    REPAIRED,
-    matching_keep,
-    score_method,
-    selector_for,
+from alsh.experiments.reports.tables import Table, counted
+from alsh.experiments.studies.common.pruning import REPAIRED, selector_for
+from alsh.experiments.studies.common.replacement import overrides_for
+from alsh.experiments.studies.own.pruned_cell import (
+    PER_LAYER,
+    Budget,
+    PrunedCell,
+    carried_notes,
+    from_old_record,
 )
-from alsh.experiments.studies.common.replacement import overrides_for, score_run
 from alsh.experiments.training.pipeline import TrainingJob
 
+PART_OF = "frontier"
 PACKAGES = ("torch-pruning",)
-_OURS_REPAIRED = "calibrated" + REPAIRED
+_OURS = "calibrated"
+_LAYERS = 8
 _LEAD = "above the best fixed set (points)"
 
 
@@ -34,6 +39,8 @@ class Settings(TypedDict):
 
 
 class Row(TypedDict):
+    """In a record of version 1."""
+
     dataset: str
     keep: float | str
     retrained: bool
@@ -41,100 +48,96 @@ class Row(TypedDict):
     scores: dict[str, Score]
 
 
-class Record(TypedDict):
-    settings: Settings
-    rows: list[Row]
-    retrained_with: NotRequired[Context]
+def _cells(setup: StudySetup, known: Known) -> Iterator[Cell]:
+    settings: Settings = setup.settings("selection")
+    budgets = [Budget(False, keep) for keep in settings["keep"]]
+    budgets += [Budget(True, PER_LAYER)] * settings["retrain"]
+    for dataset, budget in product(dict.fromkeys(data for data, _ in setup.cells()), budgets):
+        yield (ours := _cell(setup, dataset, budget, _OURS))
+        if not budget.retrained:
+            yield _cell(setup, dataset, budget, _OURS + REPAIRED)
+        for rival in settings["retrained_rivals" if budget.retrained else "rivals"]:
+            yield _cell(setup, dataset, budget, rival, ours)
+
+
+def _cell(
+    setup: StudySetup, dataset: str, budget: Budget, method: str, matches: Cell | None = None
+) -> Cell:
+    settings: Settings = setup.settings("selection")
+    overrides, fixed = [f"selector.tables={settings['tables']}"], {"selector__keep": budget.keep}
+    if budget.retrained:  # its shares are for each layer, so it needs them all
+        overrides = overrides_for(setup, "deep-replacement", _OURS, "vgg11")
+        fixed = {"schedule__replacements": _LAYERS}
+        fixed |= {"selector__keep": settings["rival_keep"]} if matches else {}
+
+    def job_for(selector: str, keep: Any) -> TrainingJob:
+        own = fixed if keep is None else fixed | {"selector__keep": keep}
+        return setup.pipeline(overrides, data=dataset, model="vgg11", selector=selector, **own)
+
+    return PrunedCell(
+        job_for,
+        selector_for(method),
+        budget.schedule,
+        matches=matches,
+        overrides=overrides,
+        method=method,
+        retrained=budget.retrained,
+    )
+
+
+def training_jobs(setup: StudySetup) -> list[TrainingJob]:
+    return CellRunner(setup, "selection", _cells).lacking_jobs()
 
 
 def measure(setup: StudySetup) -> Record:
-    settings: Settings = setup.settings("selection")
-    recipe = overrides_for(setup, "deep-replacement", "calibrated", "vgg11")
-    stored = None if settings["retrain"] else stored_record(setup, "selection")
-    rows: list[Row] = []
-    for dataset in dict.fromkeys(dataset for dataset, _ in setup.cells()):
+    return CellRunner(setup, "selection", _cells).run()
 
-        def job_for(
-            overrides: list[str], method: str, keep: Any, data: str = dataset
-        ) -> TrainingJob:
-            return setup.pipeline(
-                overrides,
-                data=data,
-                model="vgg11",
-                selector=selector_for(method),
-                selector__keep=keep,
-            )
 
-        trained = setup.pipeline(recipe, data=dataset, model="vgg11", selector="calibrated")
-        dense = score_run(trained, trained.train_baseline())
-        cases: list[tuple[Any, list[str], list[str], bool]] = [
-            (keep, [f"selector.tables={settings['tables']}"], settings["rivals"], False)
-            for keep in settings["keep"]
-        ]
-        if stored is None:
-            shares = plain(trained.cfg.selector)["keep"]
-            cases.append((shares, recipe, settings["retrained_rivals"], True))
-        for keep, overrides, rivals, retrained in cases:
-            make = partial(job_for, overrides)
-            ours = score_method(make("calibrated", keep), "calibrated", retrained)
-            start = settings["rival_keep"] if retrained else keep
-            matched = matching_keep(make, start, ours["macs"])
-            scores = {"calibrated": ours}
-            if not retrained:
-                scores[_OURS_REPAIRED] = score_method(
-                    make("calibrated", keep), _OURS_REPAIRED, False
-                )
-            scores |= {
-                rival: score_method(make(rival, matched), rival, retrained) for rival in rivals
-            }
-            label = keep if isinstance(keep, float) else "per layer"
-            rows.append(
-                {
-                    "dataset": dataset,
-                    "keep": label,
-                    "retrained": retrained,
-                    "dense": dense,
-                    "scores": scores,
-                }
-            )
-    if stored is None:
-        return {"settings": settings, "rows": rows}
-    rows += [row for row in stored[0]["rows"] if row["retrained"]]
-    return {"settings": settings, "rows": rows, "retrained_with": stored[1]}
+def runs_of(record: Any) -> list[Result]:
+    """The cells of a record of either version."""
+    if "runs" in record:
+        return record["runs"]
+    return [
+        from_old_record(record, method, Budget(row["retrained"], row["keep"]), row["dense"], score)
+        | {"dataset": row["dataset"]}
+        for row in record["rows"]
+        for method, score in row["scores"].items()
+    ]
 
 
 def report(record: Record, out: Output) -> None:
     note = (
-        "The profile's VGG-11, one seed. Each fixed set's keep is raised until it costs at least "
-        "calibrated's MACs, selection included. Without retraining, all layers but the first are "
-        f"pruned, and calibrated has {record['settings']['tables']} tables. "
+        "The profile's VGG-11. Each fixed set's keep is raised until it costs at least calibrated's "
+        "MACs, selection included. Without retraining, all layers but the first are pruned. "
         "With it, all layers are pruned, and every method is trained as calibrated is in Table 5.4. "
         "The fixed sets then have their own budget for each layer, which suits them better."
     )
     labels = ["dataset", "retrained", "keep", "method"]
     table = Table("selection", "Per-image selection against fixed sets", labels, [note])
-    table.notes.append("The lead is over the best fixed set.")
-    table.notes += [carried_note(record["retrained_with"])] if "retrained_with" in record else []
+    table.notes += ["The lead is over the best fixed set.", *carried_notes(record)]
     table.show({"accuracy (%)": "acc. (%)", "drop (points)": "drop", _LEAD: "lead"})
-    for row in record["rows"]:
-        best_fixed = max(
-            s["accuracy"] for method, s in row["scores"].items() if "calibrated" not in method
-        )
-        for method, scores in row["scores"].items():
-            metrics: dict[str, Value] = {
-                "accuracy (%)": scores["accuracy"],
-                "drop (points)": row["dense"]["accuracy"] - scores["accuracy"],
-                "MACs (M)": f"{scores['macs'] / 1e6:.2f}",
-                "fewer MACs (x)": row["dense"]["macs"] / scores["macs"],
-            }
-            if "calibrated" in method:
-                metrics[_LEAD] = scores["accuracy"] - best_fixed
-            table.add(
-                [row["dataset"], "yes" if row["retrained"] else "no", row["keep"], method], metrics
-            )
-    before, after = (table.span(_LEAD, retrained=r, method="calibrated") for r in ("no", "yes"))
+    runs = sorted(in_order(runs_of(record)), key=lambda r: (r["dataset"], Budget.of(r).place))
+    for (dataset, _), alike in grouped(runs, "dataset", "schedule").items():
+        rows = {method: _metrics(seeds) for (method,), seeds in grouped(alike, "method").items()}
+        fixed = [row["accuracy (%)"] for method, row in rows.items() if _OURS not in method]
+        for method, row in rows.items():
+            if _OURS in method and fixed:
+                row[_LEAD] = row["accuracy (%)"] - max(fixed)
+            table.add([dataset, *Budget.of(alike[0]).labels, method], row)
+    leads = [row[_LEAD] for row in table.rows.values() if _LEAD in row]
+    wins = sum(isinstance(lead, float) and lead > 0 for lead in leads)
     out.table(
         table,
-        f"The accuracy of calibrated minus that of the best fixed set is {before} points, "
-        f"and {after} once all are retrained.",
+        f"Choosing for each image beats the best fixed set in {wins} of {counted(len(leads), 'case')}.",
     )
+
+
+def _metrics(seeds: list[Result]) -> dict[str, Any]:
+    accuracy, macs = mean(seeds, "accuracy"), mean(seeds, "macs")
+    return {
+        "accuracy (%)": accuracy,
+        "drop (points)": sum(run["start"]["accuracy"] for run in seeds) / len(seeds) - accuracy,
+        "MACs (M)": f"{macs / 1e6:.2f}",
+        "fewer MACs (x)": seeds[0]["start"]["macs"] / macs,
+        "seeds": len(seeds),
+    }

@@ -308,19 +308,25 @@ def report(record: Record, out: Output) -> None:
             },
         )
         costs.add([name], _cost_row(point, network, result["seconds"]))
-    out.table(
-        scores,
-        f"The network's accuracy, or its error in a regression, is {scores.spans('network', 'dataset')}. "
-        f"The sketch's is {scores.spans('sketch', 'dataset')}.",
+    out.table(scores, " ".join(_finding(name, result) for name, result in done.items()))
+    savings = (
+        f"On {name} the sketch has {costs.span('less memory (x)', dataset=name)} times less memory, "
+        f"and a row takes it {costs.span('sketch, batch 1 (microseconds)', dataset=name)} "
+        f"microseconds against the network's {costs.span('network, batch 1 (microseconds)', dataset=name)}."
+        for name in list(done)[:1]
     )
-    ours, theirs = (costs.span(f"{m}, batch 1 (microseconds)") for m in ("sketch", "network"))
-    out.table(
-        costs,
-        f"The sketch has {costs.span('less memory (x)')}x less memory. One row takes it {ours} "
-        f"microseconds, and the network {theirs}.",
-    )
+    out.table(costs, "".join(savings))
     if done:
         _draw(done, out)
+
+
+def _finding(name: str, result: Result) -> str:
+    ours, theirs = result["points"][0]["scores"]["sketch"], result["network"]["score"]
+    if result["task"] == "regression":
+        return (
+            f"On {name} the sketch errs by {ours:.3g} on average, and the network by {theirs:.3g}."
+        )
+    return f"On {name} the sketch is {ours:.1%} accurate, and the network {theirs:.1%}."
 
 
 def _cost_row(

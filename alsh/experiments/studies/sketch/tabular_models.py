@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.utils import prune
 
-from alsh._training import minimise
+from alsh._base.training import minimise
 from alsh.experiments.data.tabular import Rows, TabularSet
 from alsh.experiments.studies.common.small_models import outputs, parameter_count
 from alsh.sketch.distill import feature_scale, imitation_loss

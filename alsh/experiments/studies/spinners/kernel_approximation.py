@@ -109,9 +109,15 @@ def report(record: Record, out: Output) -> None:
         panel.set(xlabel="Projections", ylabel="Relative Frobenius error", title=f"{kernel} kernel")
         plain_ticks(panel, settings["counts"])
     most = str(max(settings["counts"]))
-    out.table(
-        table,
-        f"With {most} projections of any kind, the kernel's relative error is {table.spans(most, 'kernel')}.",
-    )
+    out.table(table, " ".join(_finding(table, kernel, most) for kernel in ("gaussian", "angular")))
     legend_below(figure, 3)
     out.figure("kernel-approximation", figure, f"Random features on {named(settings['dataset'])}")
+
+
+def _finding(table: Table, kernel: str, count: str) -> str:
+    errors = {name: float(str(row[count])) for (k, name), row in table.rows.items() if k == kernel}
+    best, worst = (pick(errors, key=errors.__getitem__) for pick in (min, max))
+    return (
+        f"With {count} projections, {best} gives the {kernel} kernel with the least error, "
+        f"{errors[best]:.1%}, and {worst} with the most, {errors[worst]:.1%}."
+    )

@@ -126,11 +126,15 @@ def report(record: Record, out: Output) -> None:
     convergence.set(xlabel="Step", ylabel="Loss above the optimum (nats, floor 1e-10)")
     timing.set(xlabel="Features", ylabel="Time for one Hessian (ms)")
     plain_ticks(timing, features)
-    widest = f"Hessian, {max(features)} features (ms)"
-    out.table(
-        table,
-        f"The steps to converge are {table.spans('steps', 'method')}. The widest Hessian's "
-        f"milliseconds are {table.spans(widest, 'method')}.",
-    )
+    hessians = {name: median(seconds) for name, seconds in record["timings"][-1]["seconds"].items()}
+    finding = f"Exact Newton takes {table.span('steps', method='exact')} steps."
+    if sketches := [name for name in hessians if name != "exact"]:
+        best = min(sketches, key=hessians.__getitem__)
+        finding += (
+            f" The quickest sketch, {best}, takes {table.span('steps', method=best)}, and at "
+            f"{features[-1]} features its Hessian costs {hessians[best] / hessians['exact']:.2f} "
+            "times the exact one's time."
+        )
+    out.table(table, finding)
     legend_below(figure)
     out.figure("newton-sketch", figure, "Newton sketch against exact Newton, on generated data")

@@ -105,7 +105,13 @@ def report(record: Record, out: Output) -> None:
             xlabel="Size n", ylabel="Speed-up over dense (x)", title=f"Vectors per call: {batch}"
         )
         plain_ticks(panel, sizes)
-    ends = (f"{table.span(names, vectors=1, size=n)}x at n = {n}" for n in (sizes[0], sizes[-1]))
-    out.table(table, f"For one vector, the speed-up over a dense product is {' and '.join(ends)}.")
+    largest = table.rows[str(batches[0]), str(sizes[-1])]
+    best = max(names, key=lambda name: float(str(largest[name])))
+    small, large = (table.span(best, vectors=batches[0], size=n) for n in (sizes[0], sizes[-1]))
+    out.table(
+        table,
+        f"For one vector, {best} is the fastest at n = {sizes[-1]}, with {large} times the speed of a "
+        f"dense product. At n = {sizes[0]} it has {small} times that speed.",
+    )
     legend_below(figure, 3)
     out.figure("spinner-speed", figure, "Structured projections against a dense product")

@@ -20,7 +20,7 @@ from alsh.experiments.reports.output import (
     plain_ticks,
     style,
 )
-from alsh.experiments.reports.tables import Table
+from alsh.experiments.reports.tables import Table, counted
 from alsh.experiments.studies.common.small_models import (
     accuracy,
     as_tensors,
@@ -117,8 +117,9 @@ def report(record: Record, out: Output) -> None:
     settings = record["settings"]
     table = Table.from_paper(
         "structured-networks",
-        f"{named(settings['dataset'])}, {settings['epochs']} epochs, one run per cell. The structured "
-        "layer is HD3HD2HD1 with trained diagonals. Time is one image's forward pass on one thread.",
+        f"{named(settings['dataset'])}, {counted(settings['epochs'], 'epoch')}, one run per cell. "
+        "The structured layer is HD3HD2HD1 with trained diagonals. "
+        "Time is one image's forward pass on one thread.",
     )
     figure, axes = panels(2, 2)
     for row, network in enumerate(("mlp", "convolutional")):
@@ -145,17 +146,20 @@ def report(record: Record, out: Output) -> None:
         for panel, label in ((errors, "Test error (%)"), (times, "Time per image (µs)")):
             panel.set(xlabel="Hidden units", ylabel=label, title=network, ylim=(0, None))
             plain_ticks(panel, hidden)
-    error, time = (
-        table.spans(m, "layer", hidden=max(hidden)) for m in ("error (%)", "time (microseconds)")
-    )
-    out.table(
-        table,
-        f"With {max(hidden)} hidden units, the error in percent is {error}, "
-        f"and an image's microseconds are {time}.",
-    )
+    widest = [point for point in record["points"] if point["hidden"] == max(hidden)]
+    out.table(table, " ".join(map(_finding, widest)))
     legend_below(figure)
     out.figure(
         "structured-networks",
         figure,
         f"Dense and structured hidden layers on {named(settings['dataset'])}",
+    )
+
+
+def _finding(point: Point) -> str:
+    error, seconds = point["error"], {k: median(v) for k, v in point["seconds"].items()}
+    return (
+        f"With {point['hidden']} hidden units, the structured {point['network']} network errs on "
+        f"{error['structured']:.2f}% of the images and the dense one on {error['dense']:.2f}%; it "
+        f"takes {seconds['structured'] / seconds['dense']:.2f} times as long."
     )

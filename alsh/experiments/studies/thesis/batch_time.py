@@ -1,9 +1,10 @@
-"""Table 5.1: seconds per batch with every convolution on the `thesis` selector."""
+"""Table 5.1: seconds per batch with every convolution replaced."""
 
 from itertools import groupby
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
+from torch import Tensor, nn
 from tqdm import tqdm
 
 import alsh
@@ -11,10 +12,23 @@ from alsh.experiments.benchmark.timing import Seconds, core_count, interleaved, 
 from alsh.experiments.benchmark.trained import inputs_from
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.reports.output import Output, named, spread
-from alsh.experiments.reports.tables import Table, published
-from alsh.experiments.settings import plain
-from alsh.experiments.studies.common.full_size import full_size_model, full_size_task, weights_note
-from alsh.experiments.training.schedule import selector_from
+from alsh.experiments.reports.tables import Table, listed, published
+from alsh.experiments.studies.common.full_size import (
+    Batches,
+    Timed,
+    Variants,
+    batches_for,
+    batches_note,
+    conditions,
+    full_size_task,
+    models_note,
+    study_settings,
+    timed_model,
+    timed_selector,
+    timed_spec,
+)
+from alsh.experiments.training.schedule import method_name, rule_in_words, selector_from
+from alsh.nn.selectors import L1, Selector
 
 OUTPUTS = ("table-5.1",)
 _HEADINGS = {
@@ -32,18 +46,19 @@ class Settings(TypedDict):
     batches: int
     batch_size: int
     width: float
+    by_model: NotRequired[dict[str, Batches]]
 
 
-class Conditions(Settings):
+class Conditions(Settings, Timed):
     threads: int
-    weights: str
 
 
 class Trial(TypedDict):
     dataset: str
     model: str
     trial: int
-    seconds: Seconds  # `thesis` is Algorithm 6; records of 0.1.0 have only that and `dense`
+    # `thesis` is Algorithm 6, whatever the rule. Records of 0.1.0 have only that and `dense`.
+    seconds: Seconds
     kept: list[float]
 
 
@@ -53,40 +68,51 @@ class Record(TypedDict):
 
 
 def measure(setup: StudySetup) -> Record:
-    settings: Settings = setup.settings("batch-time")
-    selector = selector_from(plain(setup.compose(selector="thesis").selector))
+    settings: Settings = study_settings(setup, "batch-time")
+    rule = timed_selector(setup)
+    selector = selector_from(rule)
+    specs = {name: timed_spec(setup, "batch-time", name) for _, name in setup.cells()}
     trials: list[Trial] = []
     total = len(setup.cells()) * settings["trials"]
     with threads(core_count()), tqdm(total=total, unit="trial", disable=None) as bar:
         for dataset, name in setup.cells():
-            task = full_size_task(setup, dataset)
-            dense = full_size_model(setup, name, task.classes, settings["width"])
-            inputs = inputs_from(task.test, settings["batch_size"], settings["batches"])
-            control = alsh.optimize(alsh.convert(dense, "l1", keep=1.0), inputs[0][:1], "torch")
+            task = full_size_task(setup, dataset, specs[name])
+            dense = timed_model(specs[name], task.classes, setup.cfg.seed)
+            count, size = batches_for(settings, name)
+            inputs = inputs_from(task.test, size, count)
+            variants = Variants(dense, inputs[0])
+            control = variants.optimized(variants.converted(L1(keep=1.0)))
             for trial in range(settings["trials"]):
-                converted = alsh.convert(dense, selector, seed=setup.cfg.seed + trial)
-                fast = alsh.optimize(converted, inputs[0][:1], "torch")
-                models = {"dense": dense, "algorithm 4": converted, "thesis": fast}
-                seconds = interleaved({**models, "control": control}, [inputs[0][:2], *inputs])
-                layers = [
-                    row for row in alsh.summary(fast, inputs[0][:8]).layers if row.is_convolution
-                ]
-                kept = [round(row.kept / row.filters, 3) for row in layers]
+                seconds, kept = _trial(variants, control, selector, setup.cfg.seed + trial, inputs)
                 trials.append(
                     Trial(dataset=dataset, model=name, trial=trial + 1, seconds=seconds, kept=kept)
                 )
                 bar.update()
-    return {
-        "settings": {**settings, "threads": core_count(), "weights": weights_note(setup)},
-        "trials": trials,
-    }
+            del dense, variants, control
+    timed = conditions(list(specs.values()), rule)
+    return {"settings": {**settings, **timed, "threads": core_count()}, "trials": trials}
+
+
+def _trial(
+    variants: Variants, control: nn.Module, selector: Selector, seed: int, inputs: list[Tensor]
+) -> tuple[Seconds, list[float]]:
+    """The seconds, and the share of each convolution's filters that ran."""
+    hashed = variants.converted(selector, seed=seed)
+    fast = variants.optimized(hashed)
+    models = {"dense": variants.dense, "algorithm 4": hashed, "thesis": fast, "control": control}
+    seconds = interleaved(models, [inputs[0][:2], *inputs])
+    layers = [row for row in alsh.summary(fast, inputs[0][:8]).layers if row.is_convolution]
+    return seconds, [round(row.kept / row.filters, 3) for row in layers]
 
 
 def report(record: Record, out: Output) -> None:
+    settings = record["settings"]
+    method = method_name(settings.get("selector", {"name": "thesis"}))
     note = (
-        "Each trial draws new hyperplanes and times {batches} batches of {batch_size} images (the "
-        "thesis: 20 of 64), at 224 pixels and width {width}, with {weights} weights, on {threads} "
-        "threads. Dense is channels-last PyTorch."
+        f"Each trial converts with a new seed, and times "
+        f"{batches_note(settings, (trial['model'] for trial in record['trials']))} (the thesis: 20 of 64), "
+        f"{models_note(settings, settings['width'])}, on {settings['threads']} threads. Dense is "
+        "channels-last PyTorch."
     )
     columns = (
         "The last four columns are three speed-ups over dense, and the percentage of filters kept. "
@@ -94,7 +120,9 @@ def report(record: Record, out: Output) -> None:
         "torch back end, which also slices the batch and pools before it rectifies. 'all on' is the "
         "control: the same code with every filter on."
     )
-    table = Table.from_paper("table-5.1", note.format(**record["settings"]), _published())
+    table = Table.from_paper("table-5.1", note, _published())
+    if "selector" in settings:
+        table.notes.insert(1, f"The rule is {rule_in_words(settings['selector'])}.")
     if "control" in record["trials"][0]["seconds"]:
         table.notes.insert(1, columns)
         table.show(_HEADINGS)
@@ -104,25 +132,35 @@ def report(record: Record, out: Output) -> None:
     for cell, trials in groupby(record["trials"], lambda trial: (trial["dataset"], trial["model"])):
         rows = []
         for trial in trials:
-            rows.append(_metrics(trial))
+            rows.append(_metrics(trial, method))
             table.add((*cell, trial["trial"]), {**rows[-1]})
         by_metric = {key: [row[key] for row in rows] for key in rows[0]}
         table.add((*cell, "mean"), {key: float(np.mean(v)) for key, v in by_metric.items()})
         table.add((*cell, "deviation"), {key: spread(v) for key, v in by_metric.items()})
+    out.table(table, _finding(table, settings["weights"]))
+
+
+def _finding(table: Table, weights: str) -> str:
+    """On the first data set."""
     kinds = {
-        "Algorithm 4": "speed-up, algorithm 4 (x)",
-        "Algorithm 6": "speed-up (x)",
-        "The same code with every filter on": "speed-up, control (x)",
+        "speed-up, algorithm 4 (x)": "with filters skipped (Algorithm 4)",
+        "speed-up (x)": "with the active set shared too (Algorithm 6)",
+        "speed-up, control (x)": "in that same code with every filter on",
     }
-    gains = {name: table.spans(metric, "model", trial="mean") for name, metric in kinds.items()}
-    found = " ".join(f"{name} gives {gain}." for name, gain in gains.items() if gain)
-    weights = record["settings"]["weights"]
-    out.table(table, f"These are speed-ups over dense, with {weights} weights. {found}")
+    dataset = next(iter(table.rows))[0]
+    sentences = [f"The models have {weights} weights, and see {named(dataset)}."]
+    for (data, model, trial), row in table.rows.items():
+        if (data, trial) == (dataset, "mean"):
+            gains = (f"{row[metric]:.2f}x {how}" for metric, how in kinds.items() if metric in row)
+            sentences.append(
+                f"Against the dense model's speed, {named(model)} has {listed(gains)}."
+            )
+    return " ".join(sentences)
 
 
-def _metrics(trial: Trial) -> dict[str, float]:
+def _metrics(trial: Trial, method: str) -> dict[str, float]:
     seconds = {name: float(np.mean(times)) for name, times in trial["seconds"].items()}
-    metrics = {f"{name} (s)": time for name, time in seconds.items()}
+    metrics = {f"{method if name == 'thesis' else name} (s)": t for name, t in seconds.items()}
     metrics["speed-up (x)"] = seconds["dense"] / seconds["thesis"]
     if "control" in seconds:
         metrics["speed-up, algorithm 4 (x)"] = seconds["dense"] / seconds["algorithm 4"]

@@ -25,7 +25,9 @@ class Record(TypedDict):
 def measure(setup: StudySetup) -> Record:
     cells: list[Cell] = []
     for dataset, model in setup.cells():
-        job = setup.pipeline(data=dataset, model=model)
+        job = setup.only("data", "model", "schedule", "retrain.epoch_images").pipeline(
+            data=dataset, model=model
+        )
         cells.append(
             {
                 "dataset": dataset,

@@ -2,21 +2,17 @@
 
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.reports.output import Output
-from alsh.experiments.studies.common.replacement import (
-    Record,
-    accuracy_table,
-    jobs_for,
-    measure_cells,
-    points_lost,
-)
+from alsh.experiments.studies.common.replacement import Record, measure_cells, runner_for
 from alsh.experiments.studies.common.replacement import Settings as Settings
+from alsh.experiments.studies.common.replacement import runs_of as runs_of
+from alsh.experiments.studies.common.replacement_table import accuracy_table, points_lost
 from alsh.experiments.training.pipeline import TrainingJob
 
 OUTPUTS = ("table-5.3",)
 
 
 def training_jobs(setup: StudySetup) -> list[TrainingJob]:
-    return [job for cell in jobs_for(setup, "top-replacement").values() for job in cell.values()]
+    return runner_for(setup, "top-replacement").lacking_jobs()
 
 
 def measure(setup: StudySetup) -> Record:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from alsh.experiments.benchmark.peers import import_onnxruntime, onnx_session
+from alsh.experiments.storage import atomic_file
 
 # From a number of candidates to a function that gives each input's best output.
 Finder = Callable[[int], Callable[[Tensor], Any]]
@@ -27,16 +28,19 @@ _OPQ_ROUNDS, _OPQ_ROWS = 10, 16384
 
 
 def builders(
-    weight: Tensor, inputs: Tensor, row_bytes: int
+    weight: Tensor, inputs: Tensor, row_bytes: int, folder: Path
 ) -> dict[str, Callable[[], Finder] | None]:
-    """By name; None where a package is missing. No ranking changes when the rows are centred."""
+    """By name; None where a package is missing. No ranking changes when the rows are centred.
+
+    Faiss's indexes take minutes to build, and are kept in `folder`.
+    """
     rows = (weight - weight.mean(0)).contiguous()
     in_onnx = {
         "ONNX Runtime int8": partial(_quantised, rows, 8),
         "ONNX Runtime int4": partial(_quantised, rows, 4),
         "low rank, equal bytes": partial(_low_rank, rows, inputs, row_bytes),
     }
-    in_faiss = {name: partial(_faiss, rows, recipe) for name, recipe in _FAISS.items()}
+    in_faiss = {name: partial(_faiss, rows, recipe, folder) for name, recipe in _FAISS.items()}
     groups = ((in_onnx, ("onnxruntime", "onnx")), (in_faiss, ("faiss",)))
     return {
         name: build if all(map(find_spec, packages)) else None
@@ -45,21 +49,24 @@ def builders(
     }
 
 
-def _faiss(rows: Tensor, recipe: str) -> Finder:
+def _faiss(rows: Tensor, recipe: str, folder: Path) -> Finder:
     faiss: Any = import_module("faiss")  # its type stubs lack much of it
 
-    features = rows.shape[1]
+    features, is_graph = rows.shape[1], recipe.startswith("HNSW")
     recipe = recipe.format(half=features // 2, quarter=features // 4)
-    index = faiss.index_factory(features, recipe, faiss.METRIC_INNER_PRODUCT)
-    if recipe.startswith("OPQ"):  # by default it would fit 8-bit codes, and take many minutes
-        rotation = faiss.downcast_VectorTransform(index.chain.at(0))
-        four_bits = faiss.ProductQuantizer(features, features // 4, 4)  # must outlive the training
-        rotation.pq = four_bits
-        rotation.niter, rotation.max_train_points = _OPQ_ROUNDS, _OPQ_ROWS
-    is_graph = recipe.startswith("HNSW")
-    whole = index if is_graph else faiss.IndexRefineFlat(index)
-    whole.train(rows.numpy())
-    whole.add(rows.numpy())
+    if not (path := folder / f"{recipe}-{faiss.__version__}.faiss").exists():
+        index = faiss.index_factory(features, recipe, faiss.METRIC_INNER_PRODUCT)
+        if recipe.startswith("OPQ"):  # by default it would fit 8-bit codes, and take many minutes
+            rotation = faiss.downcast_VectorTransform(index.chain.at(0))
+            four_bits = faiss.ProductQuantizer(features, features // 4, 4)  # outlives the training
+            rotation.pq = four_bits
+            rotation.niter, rotation.max_train_points = _OPQ_ROUNDS, _OPQ_ROWS
+        index.train(rows.numpy())
+        index.add(rows.numpy())
+        with atomic_file(path) as file:
+            file.write(faiss.serialize_index(index))
+    index = faiss.read_index(str(path))
+    whole = index if is_graph else faiss.IndexRefineFlat(index, faiss.swig_ptr(rows.numpy()))
 
     def finder(candidates: int) -> Callable[[Tensor], Any]:
         if is_graph:

@@ -1,7 +1,7 @@
-"""LSHLinear in three places: an MLP's hidden layer, a very wide output layer, and classifiers."""
+"""LSHLinear as an MLP's hidden layer, and in classifiers."""
 
 from functools import partial
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -12,29 +12,14 @@ from alsh.experiments.benchmark.trained import inputs_from
 from alsh.experiments.data.batches import Examples
 from alsh.experiments.evaluation import evaluate
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.reports.output import (
-    Output,
-    legend_below,
-    median,
-    method_style,
-    named,
-    panels,
-    plain_ticks,
-    speed_up,
-)
-from alsh.experiments.reports.tables import Table, listed
+from alsh.experiments.reports.output import Output, median, named, speed_up
+from alsh.experiments.reports.tables import Table
 from alsh.experiments.storage import remembered
 from alsh.experiments.studies.common.full_size import full_size_model, full_size_task
 from alsh.experiments.studies.common.small_models import accuracy, as_tensors, fit_classifier
-from alsh.experiments.studies.vink.wide_output import WideCase, WideSettings, compare_at
+from alsh.experiments.studies.vink.wide_output import WideCase, WideSettings
 from alsh.hashing.tables import Pairs
 from alsh.nn.selectors.base import budget
-
-_WAYS_TO_PREDICT = {
-    "dense": "dense",
-    "lsh": "lsh, predicting by look-up",
-    "lsh, all outputs": "lsh, predicting from all outputs",
-}
 
 
 class MlpSettings(TypedDict):
@@ -54,7 +39,7 @@ class ClassifierSettings(TypedDict):
 
 class Settings(TypedDict):
     mlp: MlpSettings
-    wide: WideSettings
+    wide: WideSettings  # read by wide-training
     classifier: ClassifierSettings
 
 
@@ -73,7 +58,7 @@ Classifier = TypedDict(
 class Record(TypedDict):
     settings: Settings
     mlp: dict[str, dict[str, float]]  # by method and metric
-    wide: list[WideCase]
+    wide: NotRequired[list[WideCase]]  # in the records of release 0.3 and before
     classifiers: list[Classifier]
 
 
@@ -93,10 +78,6 @@ def measure(setup: StudySetup) -> Record:
     return {
         "settings": settings,
         "mlp": _mlp(setup, settings["mlp"]),
-        "wide": [
-            compare_at(width, settings["wide"], setup.cfg.seed)
-            for width in settings["wide"]["outputs"]
-        ],
         "classifiers": [
             _classifier(setup, name, settings["classifier"]) for name in ("alexnet", "vgg11")
         ],
@@ -198,8 +179,15 @@ def report(record: Record, out: Output) -> None:
                 "hashing MACs (thousands)": run["hashing_macs"] / 1e3,
             },
         )
-    out.table(table, f"The accuracy in percent is {table.spans('accuracy (%)', 'method')}.")
-    _wide(record, out)
+    score = {method: f"{run['accuracy']:.1f}%" for method, run in record["mlp"].items()}
+    out.table(
+        table,
+        f"With {mlp['keep']:.0%} of its hidden neurons chosen by hashing, the MLP reaches "
+        f"{score['lsh']}. It reaches {score['dense']} with all of them, and {score['random']} with "
+        "as many drawn at random.",
+    )
+    if "wide" in record:
+        _wide(record, out)
     _classifiers(record, out)
 
 
@@ -232,32 +220,7 @@ def _wide(record: Record, out: Output) -> None:
                 "rehashes": case["rehashes"],
             },
         )
-    out.table(
-        table,
-        f"By the number of outputs, a step's speed-up is {table.spans('speed-up (x)', 'outputs')}. "
-        "The accuracy is "
-        f"{table.span('accuracy, dense (%)')}% dense, and {table.span('accuracy, lsh (%)')}% by look-up.",
-    )
-    figure, (timing, scoring) = panels(1, 2)
-    cases = record["wide"]
-    widths = [case["outputs"] for case in cases]
-    for name in ("dense", "lsh"):
-        timing.loglog(widths, [1e3 * case["seconds"][name] for case in cases], **method_style(name))
-    for name, label in _WAYS_TO_PREDICT.items():
-        scores = [case["accuracy"][name] for case in cases]
-        scoring.semilogx(widths, scores, label=label, **method_style(name))
-    timing.set(xlabel="Outputs", ylabel="Time per training step (ms)")
-    scoring.set(xlabel="Outputs", ylabel="Accuracy after training (%)", ylim=(0, 100))
-    for panel in (timing, scoring):
-        plain_ticks(panel, widths)
-    legend_below(figure)
-    gain = table.span("speed-up (x)", outputs=max(widths))
-    finding = f"With {max(widths):,} outputs, a step is {gain}x as fast as a dense one."
-    scored = (
-        f"{cases[-1]['accuracy'][key]:.1f}% for {way}" for key, way in _WAYS_TO_PREDICT.items()
-    )
-    finding += f" The accuracy is {listed(score.replace(',', '') for score in scored)}."
-    out.figure("lsh-linear", figure, "A wide output layer, on generated data", finding)
+    out.table(table, "The study wide-training now measures this.")
 
 
 def _classifiers(record: Record, out: Output) -> None:
@@ -289,9 +252,12 @@ def _classifiers(record: Record, out: Output) -> None:
                     "224-pixel speed-up (x)": speed_up(full["dense"], full[keep]),
                 },
             )
+    case, least = record["classifiers"][-1], min(record["settings"]["classifier"]["keep"])
+    row = {"model": case["model"], "keep": least}
     out.table(
         table,
-        f"By the share kept, the accuracy in percent is {table.spans('accuracy (%)', 'keep')}. "
-        "Those models' speed-up is "
-        f"{table.span('speed-up of that model (x)')}x.",
+        f"With {least:.0%} of its classifier's neurons, {named(case['model'])} goes from "
+        f"{case['accuracy']['dense']:.1f}% to {case['accuracy'][str(least)]:.1f}%, and runs at "
+        f"{table.span('speed-up of that model (x)', **row)}x the speed. At 224 pixels it runs at "
+        f"{table.span('224-pixel speed-up (x)', **row)}x.",
     )

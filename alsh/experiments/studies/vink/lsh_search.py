@@ -1,30 +1,45 @@
-"""Recall against queries per second on real vectors: the LSH index, brute force and Faiss."""
+"""Recall against queries per second on real vectors: the LSH index, Faiss, ScaNN and rabitqlib."""
 
+import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from torch import Tensor
 
 from alsh.experiments.benchmark.timing import interleaved, threads, timed_once
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.reports.output import Output, legend_below, median, named, panels, style
-from alsh.experiments.reports.tables import Table, Value
-from alsh.experiments.studies.vink.search_sets import THUMBNAILS, Crops, Sentences, vector_sets
+from alsh.experiments.reports.tables import Table, Value, listed
+from alsh.experiments.studies.vink.search_peers import (
+    HNSW,
+    LARGE,
+    LIBRARIES,
+    PROBES,
+    K,
+    Ladder,
+    Search,
+)
+from alsh.experiments.studies.vink.search_sets import (
+    THUMBNAILS,
+    Crops,
+    Sentences,
+    Tokens,
+    vector_sets,
+)
 from alsh.hashing import LSHIndex
 
-PACKAGES = ("faiss-cpu",)
-_K, _ROUNDS, _ALONE, _RECALL = 10, 5, 10, 95
-_OURS, _GRAPH = "sign codes", "Faiss HNSW"
-_LOOKS = [_OURS, _GRAPH, "Faiss IVF fast scan", "Faiss IVF", "hash tables", "brute force"]
-_MOST_FOR_EXACT = 100_000  # vectors; beyond them a second exact search would only cost time
-Searches = dict[str, "Search"]  # by method|setting
+PACKAGES = ("faiss-cpu", "rabitqlib", "scann")
+_ROUNDS, _RECALL = 5, 95
+_OURS, _DEFAULT, _TENSORS = "sign codes", "sign codes|default", "sign codes, as tensors"
+_OWN = (_OURS, _TENSORS, "hash tables")
+_SLOW = ("brute force", "hash tables")  # timed alone on fewer queries
+_LOOKS = [_OURS, "SymphonyQG", "ScaNN", "RaBitQ IVF", "Faiss IVF fast scan", HNSW, "hash tables"]
+Searches = dict[str, Search]  # by method|setting
 
 
 class Settings(TypedDict):
@@ -34,15 +49,17 @@ class Settings(TypedDict):
     tables: int
     extra_bits: int
     probes: list[int]
-    candidates: NotRequired[list[int]]  # records of earlier releases lack these three
+    candidates: NotRequired[list[int]]  # records of earlier releases lack these four
     crops: NotRequired[Crops]
     sentences: NotRequired[Sentences]
+    tokens: NotRequired[Tokens]
 
 
 class Conditions(Settings):
     features: int
     batch: int
     faiss: bool
+    absent: NotRequired[list[str]]  # the peers' libraries that were not installed
 
 
 class Point(TypedDict):
@@ -54,6 +71,7 @@ class Point(TypedDict):
     data: NotRequired[str]
     build_seconds: NotRequired[float]
     seconds_alone: NotRequired[list[float]]  # for calls with one query
+    change_seconds: NotRequired[dict[str, float]]  # to add or remove one vector, and then query
 
 
 class Record(TypedDict):
@@ -61,59 +79,104 @@ class Record(TypedDict):
     points: list[Point]
 
 
-class Search(NamedTuple):
-    run: Callable[[Tensor], Any]  # from queries to ids
-    nbytes: int
-    build_seconds: float
-
-
 def measure(setup: StudySetup) -> Record:
     settings: Settings = setup.settings("lsh-search")
-    has_faiss, features = find_spec("faiss") is not None, []
+    present, features = [name for name in LIBRARIES if find_spec(name)], []
+    batch = settings["queries"] // _ROUNDS
+    own = {key: value for key, value in settings.items() if not isinstance(value, dict)}
     points: list[Point] = []
-    for data, vectors, queries in vector_sets(setup, settings):
+    # One batch more is for choosing the settings.
+    for data, *parts in vector_sets(setup, {**settings, "queries": batch * (_ROUNDS + 1)}):
+        vectors, queries = (part.numpy() for part in parts)
         print(f"{len(vectors):,} {data}", flush=True)
-        searches = dict(_ours(vectors, settings, data == THUMBNAILS, setup.cfg.seed))
-        searches |= _faiss(vectors) if has_faiss else {}
-        if len(vectors) <= _MOST_FOR_EXACT:
-            searches["brute force|torch"] = Search(
-                partial(_brute_force, vectors), vectors.nbytes, 0
-            )
-        points += _compare(data, vectors, queries, searches)
+        key = ["lsh-search", data, zlib.crc32(vectors.data), zlib.crc32(queries.data), own, present]
+        work = partial(_compare, data, vectors, queries, settings, present, setup.cfg.seed)
+        with threads(1), threadpool_limits(1):
+            points += setup.remembered(key, work)
         features.append(vectors.shape[1])
-        batch = len(queries) // _ROUNDS
-    used: Conditions = {**settings, "features": features[0], "batch": batch, "faiss": has_faiss}
+    used: Conditions = {
+        **settings,
+        "features": features[0],
+        "batch": batch,
+        "faiss": "faiss" in present,
+    }
+    used["absent"] = [name for name in LIBRARIES if name not in present]
     return {"settings": used, "points": points}
 
 
-def _compare(data: str, vectors: Tensor, queries: Tensor, searches: Searches) -> list[Point]:
-    batches = queries.split(len(queries) // _ROUNDS)[:_ROUNDS]
+def _compare(
+    data: str, vectors: np.ndarray, queries: np.ndarray, settings: Settings, peers: Any, seed: int
+) -> list[Point]:
+    trial, *batches = np.split(queries, _ROUNDS + 1)
+    index, seconds = timed_once(partial(_build, vectors, seed=seed))
+    ladders = [*_sign_ladders(index, seconds, settings["candidates"])]
+    if data == THUMBNAILS:
+        ladders.append(_table_ladder(vectors, settings, seed))
+    ladders += [ladder for name in peers for ladder in LIBRARIES[name](vectors)]
+    searches = _worth_timing(ladders, trial, _brute_force(vectors, trial))
+    for ladder in _sign_ladders(index, seconds, settings["candidates"], tensors=True):
+        searches |= {n: s for n, s in ladder.items() if n.replace(_TENSORS, _OURS) in searches}
+    searches[_DEFAULT] = Search(_search_with(index, None, None), index.nbytes, seconds)
+    if vectors.size <= LARGE:
+        searches["brute force|torch"] = Search(partial(_brute_force, vectors), vectors.nbytes, 0)
+    points = _timed(data, vectors, batches, searches)
+    points[list(searches).index(_DEFAULT)]["change_seconds"] = _change_seconds(index, trial)
+    return points
+
+
+def _worth_timing(ladders: list[Ladder], queries: np.ndarray, truth: np.ndarray) -> Searches:
+    """Each method's settings that none of its others clearly beats on these queries."""
+    tried: dict[str, list[tuple[float, float, str]]] = defaultdict(list)
+    for ladder in ladders:
+        recalls = [0.0, 0.0]
+        for name, search in ladder.items():
+            found, seconds = timed_once(partial(search.run, queries))
+            recalls.append(recall := _recall(found, truth))
+            tried[name.split("|")[0]].append((recall, seconds, name))
+            if (
+                recall > 0.985 or 0.5 < recall < recalls[-3] + 0.002
+            ):  # more effort would gain little
+                break
+    every = {name: search for ladder in ladders for name, search in ladder.items()}
+    return {
+        name: every[name]
+        for points in tried.values()
+        for recall, seconds, name in points
+        if recall >= min(0.85, max(points)[0])
+        and not any(other >= recall and 1.1 * time < seconds for other, time, _ in points)
+    }
+
+
+def _timed(
+    data: str, vectors: np.ndarray, batches: list[np.ndarray], searches: Searches
+) -> list[Point]:
     found: dict[str, list[Any]] = {name: [] for name in searches}
+    tensors = [torch.from_numpy(batch) for batch in batches]
+    inputs: dict[str, Any] = {n: tensors if n.startswith(_TENSORS) else batches for n in searches}
+    calls = {
+        n: min(len(batches[0]), 10) if n.startswith(_SLOW) else len(batches[0]) for n in searches
+    }
+    singles = {n: [[x[i : i + 1] for i in range(calls[n])] for x in inputs[n]] for n in searches}
 
-    def together(name: str, batch: Tensor) -> None:
-        found[name].append(searches[name].run(batch))
+    def together(name: str, turn: int) -> None:
+        found[name].append(searches[name].run(inputs[name][turn]))
 
-    def alone(name: str, rows: list[Tensor]) -> None:
-        for row in rows:
-            searches[name].run(row)
+    def alone(name: str, turn: int) -> None:
+        run = searches[name].run
+        for query in singles[name][turn]:
+            run(query)
 
-    singles = [batch[:_ALONE].split(1) for batch in batches]
-    with threads(1), threadpool_limits(1):
-        seconds = interleaved(
-            {n: partial(together, n) for n in searches}, [batches[0][:1], *batches]
-        )
-        each = interleaved({n: partial(alone, n) for n in searches}, singles, warm_up=0)
-    truth = _brute_force(vectors, torch.cat(batches)).numpy()
+    seconds = interleaved({n: partial(together, n) for n in searches}, range(_ROUNDS), warm_up=0)
+    each = interleaved({n: partial(alone, n) for n in searches}, range(_ROUNDS), warm_up=0)
+    truth = _brute_force(vectors, np.concatenate(batches))
     return [
         {
             "data": data,
             "size": len(vectors),
             "name": name,
-            "recall": float(
-                (np.concatenate(found[name][1:])[:, :, None] == truth[:, None]).any(1).mean()
-            ),
+            "recall": _recall(np.concatenate(found[name]), truth),
             "seconds": seconds[name],
-            "seconds_alone": [float(f"{total / len(singles[0]):.4g}") for total in each[name]],
+            "seconds_alone": [float(f"{total / calls[name]:.4g}") for total in each[name]],
             "bytes": search.nbytes,
             "build_seconds": search.build_seconds,
         }
@@ -121,131 +184,147 @@ def _compare(data: str, vectors: Tensor, queries: Tensor, searches: Searches) ->
     ]
 
 
-def _brute_force(vectors: Tensor, queries: Tensor) -> Tensor:
-    return torch.cat([(part @ vectors.T).topk(_K).indices for part in queries.split(100)])
-
-
-def _ours(
-    vectors: Tensor, settings: Settings, tables: bool, seed: int
-) -> Iterator[tuple[str, Search]]:
-    def build(**own: Any) -> LSHIndex:
-        index = LSHIndex(vectors.shape[1], "cosine", seed=seed, **own)
-        index.add(vectors)
-        index.query(vectors[0])  # which finishes the build
-        return index
-
-    def search(index: LSHIndex, own: dict[str, Any], queries: Tensor) -> Tensor:
-        return index.query(queries, _K, **own).ids
-
-    index, seconds = timed_once(build)
-    for count in [*settings["candidates"], None]:
-        run = partial(search, index, {"candidates": count})
-        setting = f"{count} candidates" if count else "default"
-        yield f"{_OURS}|{setting}", Search(run, index.nbytes, seconds)
-    if tables:
-        bits = len(vectors).bit_length() + settings["extra_bits"]
-        index, seconds = timed_once(partial(build, bits=bits, tables=settings["tables"]))
-        for probes in settings["probes"]:
-            run = partial(search, index, {"probes": probes})
-            yield f"hash tables|{bits} bits, {probes} probes", Search(run, index.nbytes, seconds)
-
-
-def _faiss(vectors: Tensor) -> Searches:
-    faiss: Any = import_module("faiss")  # its type stubs lack much of it
-
-    def build(recipe: str) -> Any:
-        index = faiss.index_factory(vectors.shape[1], recipe, faiss.METRIC_INNER_PRODUCT)
-        index.train(vectors.numpy())
-        index.add(vectors.numpy())
-        return index
-
-    def search(index: Any, settings: Any, queries: Tensor) -> Any:
-        return index.search(queries.numpy(), _K, params=settings)[1]
-
-    lists, graph = round(len(vectors) ** 0.5), faiss.SearchParametersHNSW
-    probing = {
-        f"nprobe {n}": faiss.SearchParametersIVF(nprobe=n) for n in (2, 4, 8, 12, 16, 32, 64)
-    }
-    refining = {
-        f"{name}, refine {_K * factor}": faiss.IndexRefineSearchParameters(
-            k_factor=factor, base_index_params=inner
+def _change_seconds(index: LSHIndex, new: np.ndarray) -> dict[str, float]:
+    def timed(change: Any) -> float:
+        rounds = interleaved(
+            {"": lambda n: (change(n), index.search(new[n], K))}, range(len(new)), 0
         )
-        for name, inner in probing.items()
-        for factor in (2, 4, 8, 16)
+        return median(rounds[""])
+
+    return {"add": timed(lambda n: index.add(new[n])), "remove": timed(index.remove)}
+
+
+def _recall(found: np.ndarray, truth: np.ndarray) -> float:
+    return float((found.reshape(-1, K, 1) == truth[:, None]).any(1).mean())
+
+
+def _brute_force(vectors: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    stored, parts = torch.from_numpy(vectors), torch.from_numpy(queries).split(100)
+    return torch.cat([(part @ stored.T).topk(K).indices for part in parts]).numpy()
+
+
+def _build(vectors: np.ndarray, **settings: Any) -> LSHIndex:
+    index = LSHIndex(vectors.shape[1], "cosine", **settings)
+    index.add(vectors)
+    index.search(vectors[0])  # which finishes the build
+    return index
+
+
+def _search_with(index: LSHIndex, candidates: Any, probes: Any, tensors: bool = False) -> Any:
+    if tensors:
+        return lambda queries: index.query(queries, K, candidates=candidates, probes=probes).ids
+    return lambda queries: index.search(queries, K, candidates=candidates, probes=probes)[1]
+
+
+def _sign_ladders(
+    index: LSHIndex, seconds: float, candidates: list[int], tensors: bool = False
+) -> Iterator[Ladder]:
+    method, held = _TENSORS if tensors else _OURS, index.nbytes
+    for count in candidates:
+        runs = {n: _search_with(index, count, n, tensors) for n in PROBES}
+        yield {
+            f"{method}|{count} candidates, {n} probes": Search(run, held, seconds)
+            for n, run in runs.items()
+        }
+
+
+def _table_ladder(vectors: np.ndarray, settings: Settings, seed: int) -> Ladder:
+    bits = len(vectors).bit_length() + settings["extra_bits"]
+    build = partial(_build, vectors, bits=bits, tables=settings["tables"], seed=seed)
+    index, seconds = timed_once(build)
+    runs = {n: _search_with(index, None, n) for n in settings["probes"]}
+    return {
+        f"hash tables|{bits} bits, {n} probes": Search(run, index.nbytes, seconds)
+        for n, run in runs.items()
     }
-    kinds: dict[str, tuple[str, dict[str, Any]]] = {
-        "Faiss IVF": (f"IVF{lists},Flat", probing),
-        "Faiss IVF fast scan": (f"IVF{lists},PQ{vectors.shape[1] // 2}x4fsr,RFlat", refining),
-        _GRAPH: (
-            "HNSW16",
-            {f"efSearch {n}": graph(efSearch=n) for n in (10, 16, 24, 32, 48, 64, 128, 256)},
-        ),
-    }
-    searches = {}
-    for method, (recipe, options) in kinds.items():
-        index, seconds = timed_once(partial(build, recipe))
-        held = faiss.serialize_index(index).nbytes
-        for name, settings in options.items():
-            searches[f"{method}|{name}"] = Search(partial(search, index, settings), held, seconds)
-    return searches
 
 
 def report(record: Record, out: Output) -> None:
-    settings = record["settings"]
+    settings, batch = record["settings"], record["settings"]["batch"]
+    labels, notes = ["data", "vectors", "method"], [_conditions(settings)]
+    table = Table("lsh-search", "Nearest-neighbour search", [*labels, "setting"], notes)
+    table.show({"recall (%)": "recall", "queries per second": "per second"})
+    between = (
+        f"Rates at a recall of {_RECALL}% are interpolated between each method's best settings."
+    )
+    summary = Table("lsh-search-summary", f"Search at {_RECALL}% recall", labels, [*notes, between])
+    sets: dict[tuple[str, int], dict[str, list[Point]]] = defaultdict(lambda: defaultdict(list))
+    for point in record["points"]:
+        key = point.get("data", THUMBNAILS), point["size"]
+        method, setting = point["name"].split("|")
+        sets[key][method].append(point)
+        table.add([*key, method, setting], _metrics(point, batch))
+    findings = []
+    for key, methods in sets.items():
+        rows = {method: _summary(points, batch) for method, points in methods.items()}
+        peers = {m: row for m, row in rows.items() if m not in _OWN and "per second" in row}
+        for method, row in rows.items():
+            summary.add([*key, method], {**row, **(_gains(row, peers) if method in _OWN else {})})
+        if peers and "per second" in rows.get(_OURS, {}):
+            best = max(peers, key=lambda method: peers[method]["per second"])
+            gain = rows[_OURS]["per second"] / peers[best]["per second"]
+            findings.append(f"{gain:.1f} times as fast as {best} on {key[1]:,} {key[0]}")
+        if not settings["faiss"]:
+            table.add([*key, "Faiss", "not installed"], {"recall (%)": None})
+    finding = (
+        f"At a recall of {_RECALL}%, against the fastest peer on each set, sign codes answer "
+        f"batches {listed(findings)}."
+        if findings
+        else f"Sign codes and a peer did not both reach a recall of {_RECALL}% on any set."
+    )
+    out.table(table, finding)
+    out.table(summary, finding)
+    _draw(sets, batch, out)
+
+
+def _conditions(settings: Conditions) -> str:
     note = (
         f"Cosine search for the 10 nearest, on one thread, with {settings['batch']} queries to a call "
         f"unless alone. Thumbnails are centred {settings['side']}x{settings['side']} images "
         f"({named(settings['dataset'])}) of {settings['features']} values, with test images as queries. "
         "Memory includes the vectors. Each index is built once."
     )
-    if "crops" in settings:
+    if "crops" in settings and settings["crops"]["counts"]:
+        note += f" Crops are quarters of the same images, at {settings['crops']['side']} pixels."
+    if "sentences" in settings and settings["sentences"]["count"]:
         note += (
-            f" Crops are quarters of the same images, at {settings['crops']['side']} pixels. Sentences are "
-            f"clauses of {' and '.join(settings['sentences']['texts'])}, embedded by "
+            f" Sentences are clauses of {' and '.join(settings['sentences']['texts'])}, embedded by "
             f"{settings['sentences']['model']}."
         )
-    labels = ["data", "vectors", "method"]
-    table = Table("lsh-search", "Nearest-neighbour search", [*labels, "setting"], [note])
-    table.show({"recall (%)": "recall", "queries per second": "per second"})
-    between = (
-        f"Rates at a recall of {_RECALL}% are interpolated between each method's best settings."
-    )
-    summary = Table("lsh-search-summary", f"Search at {_RECALL}% recall", labels, [note, between])
-    sets: dict[tuple[str, int], dict[str, list[Point]]] = defaultdict(lambda: defaultdict(list))
-    for point in record["points"]:
-        key, (method, setting) = (
-            (point.get("data", THUMBNAILS), point["size"]),
-            point["name"].split("|"),
-        )
-        sets[key][method].append(point)
-        table.add([*key, method, setting], _metrics(point, settings["batch"]))
+    if "tokens" in settings:
+        if model := settings["tokens"]["model"]:
+            note += f" Tokens are the centred input embeddings of {model}."
+        note += " The settings to time were chosen on other queries."
+    if absent := settings.get("absent"):
+        note += f" Not run, because they are not installed: {listed(absent)}."
+    return note
+
+
+def _draw(sets: dict[tuple[str, int], dict[str, list[Point]]], batch: int, out: Output) -> None:
     columns = min(3, len(sets))
     figure, axes = panels(-(-len(sets) // columns), columns, width=4.0, height=3.0)
     for panel, (key, methods) in zip(axes, sets.items(), strict=False):
-        rows = {method: _summary(points, settings["batch"]) for method, points in methods.items()}
-        for method, points in methods.items():
-            ours, graph = (rows.get(m, {}).get("per second") for m in (method, _GRAPH))
-            gain = {"over HNSW (x)": ours / graph} if ours and graph else {}
-            summary.add([*key, method], {**rows[method], **gain})
-            curve = _best_settings(points, "seconds", settings["batch"])
-            look = style(_LOOKS.index(method) + 2 if method in _LOOKS else 0)
+        for method in [method for method in methods if method != _TENSORS]:
+            curve = _best_settings(methods[method], "seconds", batch)
+            look = style(_LOOKS.index(method) + 1 if method in _LOOKS else 0)
             panel.semilogy(*zip(*curve, strict=True), label=method, **look)
-        if not settings["faiss"]:
-            table.add([*key, "Faiss", "not installed"], {"recall (%)": None})
         panel.set(
-            xlabel="Recall of the 10 nearest (%)", ylabel="Queries per second", xlim=(70, 100.5)
+            xlabel="Recall of the 10 nearest (%)", ylabel="Queries per second", xlim=(84, 100.5)
         )
         panel.set_title(f"{key[1]:,} {key[0]}")
     for panel in axes[len(sets) :]:
         panel.remove()
-    rates = summary.spans("per second", "method", data=key[0], vectors=key[1]) or "unknown"
-    finding = (
-        f"In {key[1]:,} {key[0]} at a recall of {_RECALL}%, the queries per second are {rates}."
-    )
-    out.table(table, finding)
-    out.table(summary, finding)
-    legend_below(figure, 6)
+    legend_below(figure, 4)
     out.figure("lsh-search", figure, "Cosine search: each method's best settings")
+
+
+def _gains(row: dict[str, float], peers: dict[str, dict[str, float]]) -> dict[str, float]:
+    names = {"per second": "over best peer (x)", "alone": "alone, over best peer (x)"}
+    return {
+        heading: row[name] / max(peer[name] for peer in peers.values())
+        for name, heading in names.items()
+        if name in row and peers
+    }
 
 
 def _metrics(point: Point, batch: int) -> dict[str, Value]:
@@ -253,6 +332,8 @@ def _metrics(point: Point, batch: int) -> dict[str, Value]:
         "recall (%)": 100 * point["recall"],
         "queries per second": batch / median(point["seconds"]),
         "memory (MB)": point["bytes"] / 1e6,
+        **({"alone": 1 / median(point["seconds_alone"])} if "seconds_alone" in point else {}),
+        **{f"{name} one (ms)": 1e3 * s for name, s in point.get("change_seconds", {}).items()},
     }
 
 
@@ -263,9 +344,12 @@ def _best_settings(points: list[Any], times: str, batch: int) -> list[tuple[floa
 
 
 def _summary(points: list[Point], batch: int) -> dict[str, float]:
-    row = {"build (s)": points[0]["build_seconds"]} if "build_seconds" in points[0] else {}
+    """The build and the memory are those of the fastest setting that reaches the recall."""
+    enough = [point for point in points if point["recall"] >= _RECALL / 100]
+    chosen = min(enough or points, key=lambda point: median(point["seconds"]))
+    row = {"build (s)": chosen["build_seconds"]} if "build_seconds" in chosen else {}
     for name, times, size in (("per second", "seconds", batch), ("alone", "seconds_alone", 1)):
-        if times in points[0] and max(point["recall"] for point in points) >= _RECALL / 100:
+        if times in chosen and enough:
             recalls, rates = np.array(_best_settings(points, times, size)).T
             row[name] = float(np.exp(np.interp(_RECALL, recalls, np.log(rates))))
-    return row
+    return row | {"memory (MB)": chosen["bytes"] / 1e6}

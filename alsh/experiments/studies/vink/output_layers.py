@@ -1,36 +1,47 @@
-"""Language models' output layers: sign codes against dense, int8, int4 and Faiss."""
+"""Language models' output layers: sign codes against int8, int4 and Faiss, and in generate."""
 
 import copy
-from collections.abc import Callable
-from functools import partial
+import hashlib
+import json
+from functools import cache, partial
 from importlib.util import find_spec
-from pathlib import PurePath
-from typing import Any, TypedDict
+from pathlib import Path, PurePath
+from typing import Any, NotRequired, TypedDict
 
-import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 import alsh
-from alsh._checks import check_int, check_real
-from alsh._prepared import Prepared
-from alsh.experiments.benchmark.timing import Seconds, interleaved, threads, timed_once
+from alsh._base.checks import check_int, check_real
+from alsh.experiments.benchmark.timing import Seconds, timed_once
 from alsh.experiments.errors import UserError
 from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.reports.output import COLOURS, Output, median, panels, speed_up
-from alsh.experiments.reports.tables import Table, Value
-from alsh.experiments.studies.vink.layer_peers import Finder, builders
+from alsh.experiments.reports.tables import Table, Value, listed
+from alsh.experiments.studies.vink.decodings import (
+    Agreement,
+    Timing,
+    agreement_of,
+    arguments_for,
+    report_decodings,
+    timing_of,
+)
+from alsh.experiments.studies.vink.layer_alone import (
+    DEFAULT,
+    OTHER_LAYERS_MB,
+    OURS,
+    Method,
+    finders_for,
+    layer_seconds,
+    tuned,
+)
 from alsh.experiments.studies.vink.texts import read_text
 from alsh.graph.checking import first_line
-from alsh.graph.copying import twin
 from alsh.graph.output_layers import calls_of, inputs_of
 
 PACKAGES = ("transformers", "faiss-cpu", "onnxruntime")
 _LENGTH = 128  # tokens of one sequence
-_OURS, _DEFAULT = "sign codes", "sign codes, default"
-_OTHER_LAYERS_MB = 160  # about what distilgpt2 reads between two calls of its output layer
 
 
 class Texts(TypedDict):
@@ -48,11 +59,9 @@ class Settings(TypedDict):
     rounds: int
     prompts: int
     new_tokens: int
-
-
-class Method(TypedDict):
-    candidates: int
-    agreement: dict[str, float]  # by text
+    decodings: NotRequired[dict[str, dict[str, Any]]]
+    timed_models: NotRequired[int]
+    models_with_peers: NotRequired[int]
 
 
 class Result(TypedDict):
@@ -64,6 +73,8 @@ class Result(TypedDict):
     generate_seconds: Seconds
     same_texts: int
     perplexity: dict[str, float]
+    agreements: NotRequired[dict[str, Agreement]]  # by decoding
+    timings: NotRequired[dict[str, Timing]]  # of the decodings other than greedy
 
 
 class Record(TypedDict):
@@ -77,11 +88,13 @@ def measure(setup: StudySetup) -> Record:
     check_real("studies.output_layers.agreement", settings["agreement"], 0, 1, "(]")
     for name in ("most_candidates", "rounds", "prompts", "new_tokens"):
         check_int(f"studies.output_layers.{name}", dict(settings)[name], 1)
+    for name in ("timed_models", "models_with_peers"):
+        check_int(f"studies.output_layers.{name}", dict(settings)[name], 0)
     if not (can_run := find_spec("transformers") is not None):
         print("Not run: the language models. `make install-peers` installs transformers.")
     results = {
-        PurePath(name).name: _compare(setup, name, settings) if can_run else None
-        for name in settings["models"]
+        PurePath(name).name: _compare(setup, name, settings, place) if can_run else None
+        for place, name in enumerate(settings["models"])
     }
     return {"settings": {**settings, "models": list(results)}, "models": results}
 
@@ -108,7 +121,7 @@ def _batches(model: Any, tokenizer: Any, text: str, tokens: int) -> list[dict[st
     return [{"input_ids": x[:, :_LENGTH], "labels": x[:, -_LENGTH:].contiguous()} for x in rows]
 
 
-def _compare(setup: StudySetup, name: str, settings: Settings) -> Result:
+def _compare(setup: StudySetup, name: str, settings: Settings, place: int) -> Result:
     print(name, flush=True)
     try:
         model, tokenizer = _load(name)
@@ -124,107 +137,70 @@ def _compare(setup: StudySetup, name: str, settings: Settings) -> Result:
     }
     dense = model.get_output_embeddings()
     head = next(key for key, module in model.named_modules() if module is dense)
-    inputs = {
-        kind: torch.cat(inputs_of(model, [head], calls_of(model, some), 2**62)[head])
-        for kind, some in batches.items()
-    }
-    calibration = inputs.pop("calibration")
+    digest = hashlib.sha256(json.dumps([texts, tokens]).encode())
+    for weight in model.parameters():
+        digest.update(weight.detach().contiguous().numpy().data)
+
+    def states_of(some: list[dict[str, Tensor]]) -> Tensor:
+        return torch.cat(inputs_of(model, [head], calls_of(model, some), 2**62)[head])
+
+    calibration = states_of(batches["calibration"])
     layer, fit_seconds = timed_once(
         partial(alsh.LSHLinear.from_linear, dense, calibration=calibration)
     )
-    methods, seconds = _layer_alone(dense, layer.eval(), calibration, inputs, settings)
+    folder = Path(setup.cfg.paths.runs) / "studies" / f"output-layers-{digest.hexdigest()[:12]}"
+    finders = finders_for(dense, layer, calibration, folder, place < settings["models_with_peers"])
+    decodings: dict[str, dict[str, Any]] = {"greedy": {}, **settings["decodings"]}
+    arguments = {kind: arguments_for(own, tokenizer) for kind, own in decodings.items()}
+
+    @cache
+    def inputs() -> dict[str, Tensor]:
+        return {kind: states_of(some) for kind, some in batches.items() if kind != "calibration"}
+
+    def decoded() -> dict[str, Any]:
+        tests = {kind: states for kind, states in inputs().items() if kind != "validation"}
+        labels = torch.cat([batch["labels"].flatten() for batch in batches["test"]])
+        heads = {"dense": dense, "hashed": layer}
+        return {
+            "perplexity": {
+                k: _perplexity(each, tests["test"], labels) for k, each in heads.items()
+            },
+            "agreements": {  # beams need a text of their own
+                kind: agreement_of(dense, layer, tests, own)
+                for kind, own in arguments.items()
+                if own.get("num_beams", 1) == 1
+            },
+        }
+
+    found = setup.remembered([folder.name, decodings], decoded)
+    installed = [method for method, finder in finders.items() if finder]
+    methods = setup.remembered(
+        [folder.name, installed, settings["agreement"], settings["most_candidates"]],
+        lambda: tuned(dense, layer, finders, inputs(), settings),
+    )
+    states = states_of(batches["test"][:1])
+    seconds = layer_seconds(dense, layer, finders, methods, states, settings["rounds"])
     fast = alsh.hash_outputs(model, batches["calibration"])
-    prompts = _batches(model, tokenizer, test[len(test) // 2 :], _LENGTH * settings["prompts"])
-    generate_seconds, same = _generating(model, fast, prompts, settings["new_tokens"])
-    labels = torch.cat([batch["labels"].flatten() for batch in batches["test"]])
-    heads = {"dense": dense, "hashed": fast.get_output_embeddings()}
+    later = _batches(model, tokenizer, test[len(test) // 2 :], _LENGTH * settings["prompts"])
+    prompts = torch.cat([batch["input_ids"][:, :32] for batch in later]).split(1)
+    timings = {
+        kind: timing_of(model, fast, prompts, settings["new_tokens"], own)
+        for kind, own in arguments.items()
+        if place < settings["timed_models"] or kind == "greedy"
+    }
+    greedy = timings.pop("greedy")
     return {
         "shape": list(dense.weight.shape),
         "fit_seconds": fit_seconds,
         "added_bytes": layer.signs.nbytes,
         "methods": methods,
         "seconds": seconds,
-        "generate_seconds": generate_seconds,
-        "same_texts": same,
-        "perplexity": {
-            key: _perplexity(each, inputs["test"], labels) for key, each in heads.items()
-        },
+        "generate_seconds": greedy["seconds"],
+        "same_texts": greedy["same_texts"],
+        "perplexity": found["perplexity"],
+        "agreements": found["agreements"],
+        "timings": timings,
     }
-
-
-def _layer_alone(
-    dense: nn.Linear, layer: Any, calibration: Tensor, inputs: dict[str, Tensor], settings: Settings
-) -> tuple[dict[str, Method | None], Seconds]:
-    if dense.bias is not None:
-        raise UserError("this study's peers need an output layer without a bias")
-    truth = {kind: _in_parts(lambda x: dense(x).argmax(1), x) for kind, x in inputs.items()}
-
-    def agreement(find: Callable[[Tensor], Any], kind: str, rows: Any = slice(None)) -> Any:
-        return _in_parts(find, inputs[kind][rows]) == truth[kind][rows]
-
-    def fewest(finder: Finder) -> int:
-        """Doubles the candidates, trying again only the inputs that were missed."""
-        missed, candidates = np.arange(len(truth["validation"])), 1
-        allowed = (1 - settings["agreement"]) * len(missed)
-        while 2 * candidates <= min(settings["most_candidates"], dense.out_features):
-            missed = missed[~agreement(finder(candidates), "validation", missed)]
-            if len(missed) <= allowed:
-                break
-            candidates *= 2
-        return candidates
-
-    def ours(candidates: int) -> Callable[[Tensor], Any]:
-        own = twin(layer)
-        vars(own)["_prepared"] = Prepared()  # or the twins would empty each other's
-        own.keep = candidates / layer.out_features
-        return own
-
-    def best_of(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Any]:
-        return lambda x: function(x).numpy().argmax(1)
-
-    row_bytes = layer.signs.nbytes // layer.out_features
-    finders: dict[str, Any] = {_DEFAULT: lambda: lambda count: best_of(ours(count))}
-    finders |= {_OURS: finders[_DEFAULT]} | builders(dense.weight.detach(), calibration, row_bytes)
-    weight = dense.weight.detach().numpy()
-    timed = {"dense/torch": dense, "dense/numpy": lambda x: weight @ x.numpy()[0]}
-    methods: dict[str, Method | None] = dict.fromkeys(finders)
-    for name, build in finders.items():
-        if build is not None:
-            finder = build()
-            count = layer.candidates if name == _DEFAULT else fewest(finder)
-            tests = [kind for kind in inputs if kind != "validation"]
-            shares = {kind: float(agreement(finder(count), kind).mean()) for kind in tests}
-            methods[name] = {"candidates": count, "agreement": shares}
-            timed[name] = ours(count) if name in (_OURS, _DEFAULT) else finder(count)
-    other_layers = nn.Linear(1024, _OTHER_LAYERS_MB * 256)
-    rows = inputs["test"][torch.arange(settings["rounds"] + 2) * 61 % len(inputs["test"])].split(1)
-    with threads(1), threadpool_limits(1):
-        return methods, interleaved(
-            timed, rows, 2, before=partial(other_layers, torch.ones(1, 1024))
-        )
-
-
-def _in_parts(find: Callable[[Tensor], Any], inputs: Tensor) -> Any:
-    return np.concatenate([np.asarray(find(x)) for x in inputs.split(64)])
-
-
-def _generating(
-    model: Any, fast: Any, batches: list[dict[str, Tensor]], tokens: int
-) -> tuple[Seconds, int]:
-    prompts = torch.cat([batch["input_ids"][:, :32] for batch in batches]).split(1)
-    texts: dict[str, list[list[int]]] = {"dense": [], "hashed": []}
-    length = {"min_new_tokens": tokens, "max_new_tokens": tokens, "pad_token_id": 0}
-
-    def write(name: str, writer: Any, ids: Tensor) -> None:
-        out = writer.generate(ids, attention_mask=torch.ones_like(ids), do_sample=False, **length)
-        texts[name].append(out[0].tolist())
-
-    writers = {"dense": partial(write, "dense", model), "hashed": partial(write, "hashed", fast)}
-    with threads(1):
-        seconds = interleaved(writers, [prompts[0], *prompts])
-    return seconds, sum(
-        a == b for a, b in zip(texts["dense"][1:], texts["hashed"][1:], strict=True)
-    )
 
 
 def _perplexity(head: nn.Module, inputs: Tensor, labels: Tensor) -> float:
@@ -245,7 +221,7 @@ def report(record: Record, out: Output) -> None:
         "output-layers", "A language model's output layer, for one token", ["model", "method"]
     )
     layers.notes = [
-        f"One thread, with {_OTHER_LAYERS_MB} MB of other weights read before each call. The median of "
+        f"One thread, with {OTHER_LAYERS_MB} MB of other weights read before each call. The median of "
         f"{settings['rounds']} tokens; dense is the faster of PyTorch's and NumPy's products. Sign codes "
         "and dense give every output, and the others only the largest.",
         f"Each method re-ranks exactly the fewest candidates, a power of two up to "
@@ -263,13 +239,13 @@ def report(record: Record, out: Output) -> None:
     whole = Table("output-layers-generate", "Generating text with hash_outputs", ["model"])
     whole.notes = [
         f"Greedy generation of {settings['new_tokens']} tokens from each of {settings['prompts']} "
-        "prompts, on one thread, with the default settings. Perplexity is on the test tokens, with "
-        "estimates for all outputs but the candidates. The fit is timed once, and includes the "
-        "choice of candidates."
+        "prompts, on one thread, with the default settings. Perplexity is on the test tokens; its "
+        "change is that of a lone layer, which gives estimates, since the model scores exactly. "
+        "The fit is timed once, and includes the choice of candidates."
     ]
     for model, result in record["models"].items():
         if result is None:
-            layers.add([model, _OURS], {"speed-up (x)": None})
+            layers.add([model, OURS], {"speed-up (x)": None})
             whole.add([model], {"speed-up (x)": None})
             continue
         layers.add([model, "dense"], {"time (ms)": 1e3 * median(_dense_seconds(result))})
@@ -278,12 +254,28 @@ def report(record: Record, out: Output) -> None:
                 [model, name], _method_row(result, name) if method else {"speed-up (x)": None}
             )
         whole.add([model], _model_row(result, settings["prompts"]))
-    gains = layers.spans("speed-up (x)", "model", method=_OURS) or "not run"
-    out.table(layers, f"The speed-up of sign codes over the dense layer is {gains}.")
-    gains = whole.spans("speed-up (x)", "model") or "not run"
-    out.table(whole, f"The speed-up of generation is {gains}.")
-    if done := {model: result for model, result in record["models"].items() if result}:
-        _draw(done, out)
+    done = {model: result for model, result in record["models"].items() if result}
+    out.table(layers, " ".join(_against_peers(*each) for each in done.items()) or "Not run.")
+    gains = (f"{whole.span('speed-up (x)', model=model)}x as fast for {model}" for model in done)
+    out.table(whole, f"Greedy generation is {listed(gains)}." if done else "Not run.")
+    if "decodings" in settings and done:
+        report_decodings(done, settings, out)
+    if with_peers := {
+        model: result for model, result in done.items() if len(result["methods"]) > 2
+    }:
+        _draw(with_peers, out)
+
+
+def _against_peers(model: str, result: Result) -> str:
+    """The fastest peer of those that find the largest output for 99.9% of the test tokens."""
+    gains = {
+        name: speed_up(_dense_seconds(result), result["seconds"][name])
+        for name, method in result["methods"].items()
+        if method and (name == OURS or (name != DEFAULT and method["agreement"]["test"] >= 0.999))
+    }
+    text = f"Sign codes make {model}'s layer {gains.pop(OURS):.1f}x as fast"
+    best = max(gains, key=gains.__getitem__, default=None)
+    return f"{text}, and the best peer ({best}) {gains[best]:.1f}x." if best else f"{text}."
 
 
 def _method_row(result: Result, name: str) -> dict[str, Value]:
@@ -311,13 +303,13 @@ def _model_row(result: Result, prompts: int) -> dict[str, Value]:
 
 
 def _draw(results: dict[str, Result], out: Output) -> None:
-    figure, axes = panels(1, len(results), width=4.0)
+    figure, axes = panels(1, len(results), width=max(4.0, 8 / len(results)))
     for panel, (model, result) in zip(axes, results.items(), strict=True):
         rows = {
-            n: _method_row(result, n) for n, m in result["methods"].items() if m and n != _DEFAULT
+            n: _method_row(result, n) for n, m in result["methods"].items() if m and n != DEFAULT
         }
         gains: Any = [row["speed-up (x)"] for row in rows.values()]
-        bars = panel.barh(list(rows), gains, color=[COLOURS[2 if n == _OURS else 7] for n in rows])
+        bars = panel.barh(list(rows), gains, color=[COLOURS[2 if n == OURS else 7] for n in rows])
         labels = [
             f"{r['speed-up (x)']:.1f}x, {r['agreement, test (%)']:.2f}%" for r in rows.values()
         ]

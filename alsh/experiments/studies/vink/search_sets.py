@@ -1,4 +1,4 @@
-"""Real vectors to search among: thumbnails, crops of images, and embedded clauses of books."""
+"""Real vectors to search among: thumbnails, crops of images, and embedded tokens and clauses."""
 
 import hashlib
 import re
@@ -16,6 +16,7 @@ from alsh.experiments.harness.setup import StudySetup
 from alsh.experiments.storage import read_tensors, write_tensors
 from alsh.experiments.studies.common.small_models import as_tensors
 from alsh.experiments.studies.vink.texts import read_text
+from alsh.graph.checking import first_line
 
 THUMBNAILS = "thumbnails"
 
@@ -31,6 +32,10 @@ class Sentences(TypedDict):
     count: int
 
 
+class Tokens(TypedDict):
+    model: str | None
+
+
 def vector_sets(setup: StudySetup, settings: Any) -> Iterator[tuple[str, Tensor, Tensor]]:
     """Each set's name, its unit vectors, and queries that are not among them."""
     (train, _), (test, _) = as_tensors(setup.images(settings["dataset"], 32))
@@ -44,6 +49,12 @@ def vector_sets(setup: StudySetup, settings: Any) -> Iterator[tuple[str, Tensor,
     if settings["sentences"]["count"]:
         if (embedded := _sentences(setup, settings["sentences"], count)) is not None:
             yield "sentences", embedded[count:], embedded[:count]
+    if name := settings["tokens"]["model"]:
+        if (tokens := _tokens(name)) is not None:
+            order = torch.randperm(
+                len(tokens), generator=torch.Generator().manual_seed(setup.cfg.seed)
+            )
+            yield "tokens", *_centred(tokens[order[count:]], tokens[order[:count]])
     for size in settings["crops"]["counts"]:
         wanted = ((train, size), (test, count))
         yield (
@@ -67,6 +78,18 @@ def _crops(images: Tensor, count: int, side: int, generator: torch.Generator) ->
     places = (divmod(int(corner), half + 1) for corner in corners)
     parts = [_shrunk(images[:count, :, y : y + half, x : x + half], side) for y, x in places]
     return torch.cat(parts)[:count]
+
+
+def _tokens(model: str) -> Tensor | None:
+    """A language model's input embeddings."""
+    try:
+        from transformers import AutoModel
+
+        loaded = AutoModel.from_pretrained(model, trust_remote_code=False)
+    except (ImportError, OSError) as error:
+        print(f"Not run: tokens. They need transformers and {model}: {first_line(error)}")
+        return None
+    return loaded.get_input_embeddings().weight.detach().float()
 
 
 @torch.no_grad()

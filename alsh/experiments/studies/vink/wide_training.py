@@ -1,44 +1,15 @@
 """Training a very wide output layer: sign codes against hash tables and dense."""
 
-import copy
-from functools import partial
-from itertools import islice
-from typing import Any, NotRequired, TypedDict
+from typing import Any, TypedDict
 
-import torch
-from torch import nn
-from torch.nn import functional as F
-
-import alsh
-from alsh.experiments.benchmark.timing import interleaved, threads
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.reports.output import Output
+from alsh.experiments.reports.output import Output, legend_below, panels, plain_ticks, style
 from alsh.experiments.reports.tables import Table
-from alsh.experiments.studies.vink.wide_output import batches_of, stepper
+from alsh.experiments.studies.vink.wide_output import MethodSettings, Result, Settings, train_at
 
+__all__ = ["MethodSettings", "Record", "Result", "Settings", "measure", "report"]
 
-class MethodSettings(TypedDict):
-    lr: float
-    active: NotRequired[int]  # without it the layer is dense
-    layer: NotRequired[dict[str, Any]]  # LSHLinear's arguments
-
-
-class Settings(TypedDict):
-    outputs: list[int]
-    features: int
-    batch_size: int
-    noise: float
-    steps: int
-    test_batches: int
-    methods: dict[str, MethodSettings]  # a name that ends in sgd gets SGD, and any other Adam
-
-
-class Result(TypedDict):
-    outputs: int
-    method: str
-    seconds: float
-    accuracy: float
-    accuracy_of_all: float
+OUTPUTS = ("lsh-linear",)  # which once had this study as a part
 
 
 class Record(TypedDict):
@@ -48,65 +19,12 @@ class Record(TypedDict):
 
 def measure(setup: StudySetup) -> Record:
     settings: Settings = setup.settings("wide-training")
-    results = [r for width in settings["outputs"] for r in _train(width, settings, setup.cfg.seed)]
-    return {"settings": settings, "results": results}
-
-
-def _train(outputs: int, settings: Settings, seed: int) -> list[Result]:
-    torch.manual_seed(seed)
-    start = nn.Linear(settings["features"], outputs, bias=False)
-    layers = {name: _layer(start, own, seed) for name, own in settings["methods"].items()}
-    steps = {
-        name: _step(name, layers[name], own["lr"]) for name, own in settings["methods"].items()
-    }
-    batches = batches_of(outputs, settings, seed)
-    with threads(1):
-        seconds = interleaved(steps, islice(batches, settings["steps"]), warm_up=2)
-    tests = list(islice(batches, settings["test_batches"]))
-
-    @torch.no_grad()
-    def accuracy(predict: Any) -> float:
-        return 100 * float(torch.cat([predict(x).argmax(1) == y for x, y in tests]).float().mean())
-
-    return [
-        {
-            "outputs": outputs,
-            "method": name,
-            "seconds": sum(seconds[name]) / len(seconds[name]),
-            "accuracy": accuracy(partial(_by_look_up, layer.eval())),
-            "accuracy_of_all": accuracy(partial(F.linear, weight=layer.weight)),
-        }
-        for name, layer in layers.items()
+    if tables := settings["methods"].get("tables_adam"):  # keys may be added under the older name
+        tables["layer"] = {**setup.cfg.studies.lsh_linear.wide.layer, **tables.get("layer", {})}
+    results = [
+        r for width in settings["outputs"] for r in train_at(width, settings, setup.cfg.seed)
     ]
-
-
-def _layer(start: nn.Linear, own: MethodSettings, seed: int) -> nn.Linear:
-    if "active" not in own:
-        return copy.deepcopy(start)
-    keep = min(1.0, own["active"] / start.out_features)
-    return alsh.LSHLinear.from_linear(
-        start, keep=keep, output=True, sparse=True, seed=seed, **own.get("layer", {})
-    )
-
-
-def _step(name: str, layer: nn.Linear, lr: float) -> Any:
-    if isinstance(layer, alsh.LSHLinear):
-        kind = torch.optim.SGD if name.endswith("sgd") else torch.optim.SparseAdam
-        return stepper(layer.cross_entropy, kind(layer.parameters(), lr))
-    fused = torch.optim.SGD if name.endswith("sgd") else torch.optim.Adam
-    return stepper(
-        lambda x, y: F.cross_entropy(layer(x), y), fused(layer.parameters(), lr, fused=True)
-    )
-
-
-def _by_look_up(layer: nn.Linear, x: torch.Tensor) -> torch.Tensor:
-    """Only the selected outputs count, also where the layer would choose to run dense."""
-    outputs = F.linear(x, layer.weight)
-    if not isinstance(layer, alsh.LSHLinear):
-        return outputs
-    pairs = layer.select(x)
-    chosen = (pairs.query, pairs.item)
-    return torch.full_like(outputs, -torch.inf).index_put_(chosen, outputs[chosen])
+    return {"settings": settings, "results": results}
 
 
 def report(record: Record, out: Output) -> None:
@@ -130,10 +48,33 @@ def report(record: Record, out: Output) -> None:
             "accuracy, all outputs (%)": run["accuracy_of_all"],
         }
         table.add([run["outputs"], run["method"].replace("_", ", ")], metrics)
-    widest = max(record["settings"]["outputs"])
-    out.table(
-        table,
-        f"With {widest:,} outputs, a step's speed-up is "
-        f"{table.spans('speed-up (x)', 'method', outputs=widest)}. The accuracy in percent, by look-up "
-        f"where there is one, is {table.spans('accuracy (%)', 'method', outputs=widest)}.",
+    out.table(table, _finding(record))
+    figure, (timing, scoring) = panels(1, 2)
+    for index, method in enumerate(record["settings"]["methods"]):
+        runs = [run for run in record["results"] if run["method"] == method]
+        widths, label = [run["outputs"] for run in runs], method.replace("_", ", ")
+        timing.loglog(widths, [1e3 * run["seconds"] for run in runs], label=label, **style(index))
+        scoring.semilogx(widths, [run["accuracy"] for run in runs], **style(index))
+    timing.set(xlabel="Outputs", ylabel="Time per training step (ms)")
+    scoring.set(xlabel="Outputs", ylabel="Accuracy, by look-up where hashed (%)", ylim=(0, 102))
+    for panel in (timing, scoring):
+        plain_ticks(panel, record["settings"]["outputs"])
+    legend_below(figure)
+    out.figure("wide-training", figure, "Training a wide output layer, on generated data")
+
+
+def _finding(record: Record) -> str:
+    """The most accurate method of each kind, at the largest width."""
+    widest, best = max(record["settings"]["outputs"]), {}
+    for run in sorted(record["results"], key=lambda run: run["accuracy"]):
+        if run["outputs"] == widest:
+            own = record["settings"]["methods"][run["method"]]
+            hashed = (
+                "sign codes" if own.get("layer", {}).get("method") == "signs" else "hash tables"
+            )
+            best[hashed if "active" in own else "a dense layer"] = run
+    return f"The widest layer has {widest:,} outputs. " + " ".join(
+        f"With {kind}, a step takes {1e3 * run['seconds']:.0f} ms and the accuracy is "
+        f"{run['accuracy']:.1f}%."
+        for kind, run in reversed(best.items())
     )

@@ -1,18 +1,23 @@
 """The kernels that can run a convolution. `KINDS` has one record for each, by its name."""
 
-from alsh.inference.static.kernel_names import Kernel as Kernel
+from dataclasses import replace
+
+import torch
+
 from alsh.inference.static.kernels.direct import DepthwiseKind, DirectKind, OneDnnKind
-from alsh.inference.static.kernels.int8 import Int8Kind, OneDnnInt8Kind
+from alsh.inference.static.kernels.int8 import Int8DepthwiseKind, Int8Kind, OneDnnInt8Kind
 from alsh.inference.static.kernels.int16 import Int16Kind
 from alsh.inference.static.kernels.kind import KernelKind
 from alsh.inference.static.kernels.patch import PatchKind
 from alsh.inference.static.kernels.sparse import PairedKind, SparseKind
 from alsh.inference.static.kernels.winograd import WinogradKind
-from alsh.inference.static.ops import Conv, PatchConv, Shape
-from alsh.inference.static.packing import Packed
+from alsh.inference.static.packing import Unpacked
 from alsh.inference.static.roundings import Rounding
-
-EXACT = KernelKind.precision
+from alsh.runtime.kernel_names import Kernel as Kernel
+from alsh.runtime.kernels import EXACT as EXACT
+from alsh.runtime.kernels import RUNNERS
+from alsh.runtime.ops import Conv, PatchConv, Shape
+from alsh.runtime.packed import Packed
 
 KINDS: dict[str, KernelKind] = {
     "direct": DirectKind(),
@@ -23,6 +28,7 @@ KINDS: dict[str, KernelKind] = {
     "paired": PairedKind(),
     "patch": PatchKind(),
     "int8": Int8Kind(),
+    "int8 depthwise": Int8DepthwiseKind(),
     "onednn int8": OneDnnInt8Kind(),
     "int16": Int16Kind(),
 }
@@ -52,9 +58,41 @@ def pack_rounded(conv: Conv, rounding: Rounding) -> Packed:
     return KINDS[rounding.kernel.kind].pack_rounded(rounding, conv)
 
 
+def unpack(conv: Conv, packed: Packed) -> Unpacked:
+    """The weight and bias in floats, as arrays that may share the packed ones' memory."""
+    return KINDS[packed.kernel.kind].unpack(packed, conv)
+
+
+def with_weights(conv: Conv, packed: Packed) -> Conv:
+    """The operation of a built program, with float weights again."""
+    weight, bias = (torch.from_numpy(array.copy()) for array in unpack(conv, packed))
+    return replace(conv, weight=weight, bias=bias)
+
+
+def repack(conv: Conv, packed: Packed, kernel: Kernel) -> Packed:
+    """For another kernel of the same precision."""
+    if kernel == packed.kernel:
+        return packed
+    if rounding := KINDS[packed.kernel.kind].rounding(packed, conv):
+        return pack_rounded(conv, replace(rounding, kernel=kernel))
+    return pack(with_weights(conv, packed), kernel)
+
+
+def without_pytorch(kernel: Kernel, conv: Conv) -> Kernel:
+    """The kernel itself, or the native one that takes its place."""
+    return KINDS[kernel.kind].without_pytorch(kernel, conv)
+
+
+def has_integer_kernel(conv: Conv) -> bool:
+    """Whether any can run it on this CPU."""
+    kinds = (kind for name, kind in KINDS.items() if RUNNERS[name].precision != EXACT)
+    proposed = (kernel for kind in kinds for kernel in kind.proposals(conv))
+    return bool(conv.weight.sum().isfinite()) and any(can_run(kernel, conv) for kernel in proposed)
+
+
 def precision_of(kernel: Kernel) -> str:
     """The type of its products: "float32", "int16" or "int8"."""
-    return KINDS[kernel.kind].precision
+    return RUNNERS[kernel.kind].precision
 
 
 def packed_weights(kernel: Kernel, conv: Conv) -> int:
@@ -69,8 +107,8 @@ def ranked(
     finite = bool(conv.weight.sum().isfinite())
     return sorted(
         (kind.cycles(kernel, conv, x, density), kernel)
-        for kind in KINDS.values()
-        if kind.precision == precision and (finite or not kind.needs_finite_weights)
+        for name, kind in KINDS.items()
+        if RUNNERS[name].precision == precision and (finite or not kind.needs_finite_weights)
         for kernel in kind.proposals(conv)
         if can_run(kernel, conv)
     )

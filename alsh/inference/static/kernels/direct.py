@@ -1,36 +1,32 @@
 """Kernels that compute every product of a convolution."""
 
 import math
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from alsh._ambient import uses_onednn
-from alsh.inference.static import steps
-from alsh.inference.static.kernel_names import Kernel
+from alsh._base.ambient import uses_onednn
 from alsh.inference.static.kernels.kind import KernelKind
-from alsh.inference.static.ops import Conv, Shape, Window
 from alsh.inference.static.packing import (
     Packed,
+    Unpacked,
     floats,
+    from_panels,
     in_panels,
     lanes,
     padded,
     usual_panel,
 )
+from alsh.runtime.kernel_names import Kernel
+from alsh.runtime.ops import Conv, Shape
 
 
 class DirectKind(KernelKind):
     """Any convolution, as a matrix product of patches with panels of filters."""
 
-    pads = False
-
     def proposals(self, conv: Conv) -> list[Kernel]:
         return [Kernel("direct")]
-
-    def pools(self, conv: Conv, window: Window) -> bool:
-        return True
 
     def pack(self, kernel: Kernel, conv: Conv) -> Packed:
         groups, weight = _merged_groups(conv.groups, conv.weight)
@@ -38,8 +34,12 @@ class DirectKind(KernelKind):
         rows, bias = in_panels(weight, conv.bias, panel, groups)
         return Packed(kernel, floats(rows), bias, panel, groups)
 
-    def step(self, packed: Packed, conv: Conv, **common: Any) -> steps.Convolution:
-        return steps.Direct(panel=packed.panel, groups=packed.groups, **common)
+    def unpack(self, packed: Packed, conv: Conv) -> Unpacked:
+        shape = (-1, *conv.window.size, conv.channels // packed.groups, packed.panel)
+        weight, bias = from_panels(packed.weights.reshape(shape), packed, conv.filters)
+        merged = conv.groups // packed.groups
+        blocks = weight.reshape(packed.groups, merged, -1, merged, *conv.weight.shape[1:])
+        return np.moveaxis(blocks.diagonal(0, 1, 3), -1, 1).reshape(conv.weight.shape), bias
 
     def work(self, kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:
         vectors = conv.groups * math.ceil(conv.filters / conv.groups / 16)
@@ -49,8 +49,6 @@ class DirectKind(KernelKind):
 
 class DepthwiseKind(KernelKind):
     """A convolution in which each filter reads one channel."""
-
-    adds = False
 
     def can_run(self, kernel: Kernel, conv: Conv) -> bool:
         return conv.groups == conv.channels == conv.filters
@@ -62,8 +60,9 @@ class DepthwiseKind(KernelKind):
         taps = padded(conv.weight.flatten(1), 0, 16).T  # (kh * kw, M)
         return Packed(kernel, floats(taps), floats(padded(conv.bias, 0, 16)))
 
-    def step(self, packed: Packed, conv: Conv, **common: Any) -> steps.Convolution:
-        return steps.Depthwise(**common)
+    def unpack(self, packed: Packed, conv: Conv) -> Unpacked:
+        taps = packed.weights.reshape(math.prod(conv.window.size), -1)[:, : conv.filters]
+        return taps.T.reshape(conv.weight.shape), packed.bias[: conv.filters]
 
     def work(self, kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:
         taps = math.prod(conv.window.size)
@@ -73,16 +72,17 @@ class DepthwiseKind(KernelKind):
 class OneDnnKind(KernelKind):
     """PyTorch's own convolution. It has no estimate, and is timed for every large layer."""
 
-    adds = activates = False
-
     def can_run(self, kernel: Kernel, conv: Conv) -> bool:
-        return uses_onednn() and conv.window.before == conv.window.after
+        return uses_onednn() and conv.window.before == conv.window.after and not conv.window.same
 
     def pack(self, kernel: Kernel, conv: Conv) -> Packed:
         return Packed(kernel, floats(conv.weight), floats(conv.bias))
 
-    def step(self, packed: Packed, conv: Conv, **common: Any) -> steps.Convolution:
-        return steps.OneDnn(groups=conv.groups, **common)
+    def unpack(self, packed: Packed, conv: Conv) -> Unpacked:
+        return packed.weights.reshape(conv.weight.shape), packed.bias
+
+    def without_pytorch(self, kernel: Kernel, conv: Conv) -> Kernel:
+        return Kernel("depthwise" if DepthwiseKind().can_run(kernel, conv) else "direct")
 
 
 def _merged_groups(groups: int, weight: Tensor) -> tuple[int, Tensor]:

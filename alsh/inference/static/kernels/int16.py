@@ -1,17 +1,17 @@
 """Winograd's convolution on 16-bit integers. Its transforms stay in floats."""
 
 import math
-from typing import Any
+from dataclasses import replace
 
+import numpy as np
 import torch
 
-from alsh.inference.static import steps
-from alsh.inference.static.integer_forms import PANEL, integer_form
-from alsh.inference.static.kernel_names import Kernel
 from alsh.inference.static.kernels.winograd import WinogradKind, input_transform
-from alsh.inference.static.ops import Conv, Shape
-from alsh.inference.static.packing import Packed, floats, in_words
+from alsh.inference.static.packing import Packed, Unpacked, floats, from_words, in_words
 from alsh.inference.static.roundings import Int16Rounding, Rounding
+from alsh.runtime.integer_forms import PANEL
+from alsh.runtime.kernel_names import Kernel
+from alsh.runtime.ops import Conv, Shape
 
 _LARGEST_SUM, _LARGEST_VALUE = 2**31 - 1, 2**15 - 1
 _PEAK = 50  # a tile's largest possible value, over a usual one
@@ -19,9 +19,6 @@ _PEAK = 50  # a tile's largest possible value, over a usual one
 
 class Int16Kind(WinogradKind):
     """Inputs have a scale for each point of a tile, and weights one for each point and filter."""
-
-    precision = "int16"
-    writes_bytes = True
 
     def proposals(self, conv: Conv) -> list[Kernel]:
         return [kernel._replace(kind="int16") for kernel in super().proposals(conv)]
@@ -42,11 +39,17 @@ class Int16Kind(WinogradKind):
         scales = (unit / point_scales[:, None]).unflatten(2, (-1, PANEL)).transpose(1, 2)
         settings = {"scales": floats(scales), "point_scales": floats(point_scales), "limit": limit}
         words = in_words(whole.flatten(0, 2), PANEL)
-        return Packed(rounding.kernel, words, exact.bias, exact.panel, settings=settings)
+        return replace(
+            exact, weights=words, settings=settings, limits=(rounding.low, rounding.high)
+        )
 
-    def step(self, packed: Packed, conv: Conv, **common: Any) -> steps.Convolution:
-        own = {"panel": packed.panel, "tile": packed.kernel.block, **(packed.settings or {})}
-        return steps.Int16(integer_form=integer_form(), **own, **common)
+    def unpack(self, packed: Packed, conv: Conv) -> Unpacked:
+        own, points, panel = packed.settings or {}, packed.kernel.block**2, packed.panel
+        scales = own["scales"].reshape(-1, panel // PANEL, points, PANEL).swapaxes(1, 2)
+        unit = scales.reshape(-1, points, panel) * own["point_scales"][:, None]
+        whole = from_words(packed.weights, unit.size, PANEL, np.int16).reshape(*unit.shape, -1)
+        values = whole[..., : conv.channels * conv.window.stride[0] ** 2] * unit[..., None]
+        return super().unpack(replace(packed, weights=values.swapaxes(2, 3).ravel()), conv)
 
     def weight_count(self, kernel: Kernel, conv: Conv) -> int:
         return super().weight_count(kernel, conv) // 2

@@ -1,25 +1,16 @@
 """What the record of a kind of kernel says: when it can run, how it packs, and what it costs."""
 
-from typing import Any
-
-from alsh.inference.static.kernel_names import Kernel
-from alsh.inference.static.ops import Conv, Shape, Window
-from alsh.inference.static.packing import Packed
+from alsh.inference.static.packing import Packed, Unpacked
 from alsh.inference.static.roundings import Rounding
-from alsh.inference.static.steps import Convolution
+from alsh.runtime.kernel_names import Kernel
+from alsh.runtime.ops import Conv, Shape
 
 _BYTES_PER_CYCLE = 6  # of weights, from memory
 
 
 class KernelKind:
-    """The planner adds steps of their own for whatever a kernel cannot do."""
+    """Its other half, which says how it runs, is in runtime/kernels.py."""
 
-    precision = "float32"  # of its products
-    pads = True  # whether it takes an input that is not padded yet
-    strides = True  # if not, each stride x stride cell of the input becomes one pixel
-    adds = True  # whether it can add a second input to its output
-    activates = True
-    writes_bytes = False  # whether it can round its output for an int8 layer that reads it
     skips_zeros = False
     by_patch = False  # it runs the layers that choose filters for each patch, and no others
     needs_finite_weights = False  # it would move or drop the NaNs that other weights cause
@@ -32,10 +23,6 @@ class KernelKind:
         """The settings whose cost is worth estimating."""
         return []
 
-    def pools(self, conv: Conv, window: Window) -> bool:
-        """Whether it can do the convolution's max-pool too, when it sweeps `window`."""
-        return False
-
     def pack(self, kernel: Kernel, conv: Conv) -> Packed:
         """The weights in its layout, which csrc/static/steps.hpp describes."""
         raise NotImplementedError
@@ -44,9 +31,17 @@ class KernelKind:
         """The same for a kernel that multiplies integers."""
         raise NotImplementedError
 
-    def step(self, packed: Packed, conv: Conv, **common: Any) -> Convolution:
-        """Its step, from the parameters that every `Convolution` has."""
+    def unpack(self, packed: Packed, conv: Conv) -> Unpacked:
+        """The floats that the packed weights stand for. Of `conv`'s own it reads only the shape."""
         raise NotImplementedError
+
+    def rounding(self, packed: Packed, conv: Conv) -> Rounding | None:
+        """What `pack_rounded` was given, where that can be had back exactly."""
+        return None
+
+    def without_pytorch(self, kernel: Kernel, conv: Conv) -> Kernel:
+        """The kernel that takes its place in a file."""
+        return kernel
 
     def weight_count(self, kernel: Kernel, conv: Conv) -> int:
         """How many floats' worth of weights it keeps, without padding."""

@@ -1,20 +1,23 @@
 """Kernels that skip the inputs that are zero, as most are after a ReLU."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from alsh.inference.static import steps
-from alsh.inference.static.kernel_names import Kernel
+import numpy as np
+
 from alsh.inference.static.kernels.kind import KernelKind
-from alsh.inference.static.ops import Conv, Shape
 from alsh.inference.static.packing import (
     Packed,
+    Unpacked,
     even_parts,
     floats,
+    from_panels,
     in_panels,
     lanes,
     padded,
 )
+from alsh.runtime.kernel_names import Kernel
+from alsh.runtime.ops import Conv, Shape
 
 
 class SparseKind(KernelKind):
@@ -47,8 +50,12 @@ class SparseKind(KernelKind):
         blocks = padded(rows, 3, kernel.block).unflatten(3, (-1, kernel.block)).movedim(3, 1)
         return Packed(kernel, floats(blocks), bias, kernel.panel)
 
-    def step(self, packed: Packed, conv: Conv, **common: Any) -> steps.Convolution:
-        return steps.Sparse(panel=packed.panel, block=packed.kernel.block, **common)
+    def unpack(self, packed: Packed, conv: Conv) -> Unpacked:
+        block, size = packed.kernel.block, conv.window.size
+        shape = (-1, math.ceil(conv.channels / block), *size, block, packed.panel)
+        blocks = np.moveaxis(packed.weights.reshape(shape), 1, 3)
+        rows = blocks.reshape(len(blocks), *size, -1, packed.panel)[:, :, :, : conv.channels]
+        return from_panels(rows, packed, conv.filters)
 
     def work(self, kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:
         vectors, panels, beyond_l1 = _sweep_sizes(kernel, conv)
@@ -64,9 +71,6 @@ class PairedKind(SparseKind):
 
     name = "paired"
     widest_panels: ClassVar[dict[int, tuple[int, ...]]] = {16: (64, 128), 8: (48,), 4: (48,)}
-
-    def step(self, packed: Packed, conv: Conv, **common: Any) -> steps.Convolution:
-        return steps.Paired(panel=packed.panel, block=packed.kernel.block, **common)
 
     def work(self, kernel: Kernel, conv: Conv, x: Shape, density: float) -> float:
         vectors, panels, beyond_l1 = _sweep_sizes(kernel, conv)

@@ -1,0 +1,1 @@
+"""Outputs that are computed only once it is known which of them matter."""

@@ -1,0 +1,2 @@
+name: redrawn
+keep: 0.5
