@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,14 +41,23 @@ class RunningStem:
         self.depth, self.examples = len(block), task.train
         self.block: nn.Module = block
         if device.type == "cpu" and extension.native is not None:
-            # A kernel chosen by timing could differ after a resume, and the last digits with it.
             example = next(task.train.batches(1))[0]
-            self.block = alsh.optimize(block, example, kernels={"0": "direct"})
+            self.block = alsh.optimize(block, example, kernels={"0": _kernel_for(block[0])})
 
     @torch.no_grad()
     def take(self, positions: NDArray[np.int64], device: torch.device) -> tuple[Tensor, Tensor]:
         x, labels = self.examples.take(positions, True, device)
         return self.block(x), labels
+
+
+def _kernel_for(conv: Any) -> str:
+    """By rule, since a kernel chosen by timing could differ after a resume, and the last digits too.
+
+    A stride turns cells of pixels into channels, which are then enough to repay Winograd's transforms.
+    """
+    (side, width), (stride, across) = conv.kernel_size, conv.stride
+    is_plain = (side, stride, conv.dilation, conv.groups) == (width, across, (1, 1), 1)
+    return "winograd 8" if is_plain and stride > 2 and 2 < side / stride <= 5 else "direct"
 
 
 def _frozen_block(model: nn.Module) -> nn.Sequential:

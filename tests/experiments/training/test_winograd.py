@@ -1,6 +1,7 @@
 import copy
 import random
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from alsh._base import extension
 from alsh.experiments.benchmark.timing import threads
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.training import winograd
+from alsh.experiments.training.frozen_stem import RunningStem
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.sharing import SharingActiveSets
 from alsh.experiments.training.winograd import (
@@ -151,6 +153,17 @@ def test_a_whole_model_has_pytorchs_gradients_on_our_kernels(selector, activatio
     )
     for actual, expected in zip(ours, theirs, strict=True):
         assert expected.any() and (actual - expected).norm() < 1e-3 * expected.norm()
+
+
+@pytest.mark.parametrize(("side", "stride"), [(11, 4), (7, 3), (5, 2), (4, 4), ((11, 7), 4)])
+def test_a_frozen_first_block_gives_pytorchs_outputs(side, stride):
+    torch.manual_seed(0)
+    block = nn.Sequential(nn.Conv2d(3, 20, side, stride, 2), nn.ReLU(), nn.MaxPool2d(3, 2))
+    x, labels = torch.randn(3, 3, 64, 64), torch.arange(3)
+    images = SimpleNamespace(batches=lambda _: iter([(x[:1],)]), take=lambda *_: (x, labels))
+    model, cpu = nn.Sequential(block, nn.Conv2d(20, 4, 3)), torch.device("cpu")
+    outputs, _ = RunningStem(model, SimpleNamespace(train=images), cpu).take(labels.numpy(), cpu)
+    torch.testing.assert_close(outputs, block(x), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(("name", "kind"), [("sgd", torch.optim.SGD), ("adam", torch.optim.AdamW)])
