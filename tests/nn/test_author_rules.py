@@ -10,6 +10,7 @@ from torch.nn import functional as F
 import alsh
 from alsh import ALSHConv2d
 from alsh._base import extension
+from alsh.inference.dynamic.native_selection import native_selector
 from alsh.nn.compact import Compact
 
 MARCH = {"scale_filters": False, "neighbour_bits": True}
@@ -62,6 +63,19 @@ def test_votes_and_filters_are_the_naive_ones(rule, bits, shape, memory_format):
     votes, chosen = naive_choice(layer, x, bits, **rule)
     assert layer.selector.count_votes(layer, Compact.full(x)).tolist() == votes
     assert set(layer.active_mask[0].nonzero()[:, 0].tolist()) == chosen
+
+
+@pytest.mark.parametrize("form", extension.FORMS)
+@pytest.mark.parametrize("rule", [{}, MARCH])
+@pytest.mark.parametrize(("bits", "shape"), [(5, (7, 7)), (7, (6, 9)), (5, (1, 3))])
+def test_the_native_votes_are_the_naive_ones(rule, bits, shape, form, monkeypatch):
+    monkeypatch.setenv("ALSH_NATIVE_FORM", form)
+    torch.manual_seed(0)
+    layer, present = ALSHConv2d(6, 60, 3, (1, 2), 1, bits=bits, **rule), torch.tensor([[0, 2, 5]])
+    x = Compact(torch.randn(3, 3, *shape).relu(), present, 6)
+    monkeypatch.setattr(layer.selector, "choose", lambda counts: counts)
+    votes, _ = naive_choice(layer, x.expand(), bits, **rule)
+    assert native_selector(layer)(layer, x).tolist() == votes
 
 
 def test_neighbour_bits_favour_the_codes_of_equal_bits_on_smooth_images():

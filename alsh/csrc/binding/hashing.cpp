@@ -28,7 +28,7 @@ PyObject* py_count_votes(const Arguments& given) {
     const auto planes = given.array<const float>("planes", {kAny, kAny, kAny});
     SignTables t;
     t.planes = planes.data, t.taps = planes.shape[0], t.all_channels = planes.shape[1], t.stride = planes.shape[2];
-    t.bits = given.integer("bits", 1, 16);
+    t.bits = given.integer("bits", 1, 16), t.neighbour_bits = given.flag("neighbour_bits");
     const auto counts = given.array<std::int64_t>("counts", {kAny, Size(1) << t.bits});
     t.tables = counts.shape[0];
     require(t.stride % kWidestVector == 0 && t.stride >= t.tables * t.bits, "planes",

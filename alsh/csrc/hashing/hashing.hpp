@@ -16,6 +16,7 @@ struct CalibratedTables {
 struct SignTables {
     const float* planes;  // (taps, C, stride), with tables * bits columns in use
     Size taps, all_channels, stride, tables, bits;
+    bool neighbour_bits;  // a code is consecutive signs of one repeat and table, in (bit, patch) order
 };
 
 // Each returns false if memory ran out.

@@ -1,6 +1,5 @@
 #include <cmath>
 #include <limits>
-#include <mutex>
 #include <numeric>
 #include <vector>
 
@@ -29,6 +28,20 @@ void top_filters(const std::vector<float>& scores, Size budget, std::int64_t* ch
     Size ties = budget - std::count_if(scores.begin(), scores.end(), [=](float s) { return s > threshold; });
     for (std::size_t f = 0; f < scores.size(); ++f)
         if (scores[f] > threshold || (scores[f] == threshold && ties-- > 0)) *chosen++ = f;
+}
+
+// `signs` is (repeats, tables, bits, patches).
+void count_codes(const SignTables& t, const std::uint8_t* signs, Size patches, Size repeats, std::int64_t* counts) {
+    const Size bit_step = t.neighbour_bits ? 1 : patches, code_step = t.neighbour_bits ? t.bits : 1;
+    std::fill_n(counts, t.tables << t.bits, 0);
+    for (Size part = 0; part < repeats * t.tables; ++part, signs += t.bits * patches) {
+        std::int64_t* buckets = counts + (part % t.tables << t.bits);
+        for (Size p = 0; p < patches; ++p) {
+            Size code = 0;
+            for (Size bit = 0; bit < t.bits; ++bit) code |= Size(signs[p * code_step + bit * bit_step]) << bit;
+            ++buckets[code];
+        }
+    }
 }
 
 }  // namespace
@@ -68,13 +81,11 @@ bool select_calibrated(const Form& form, const Images& x, const IndexList& chann
 bool count_votes(const Form& form, const Images& x, const IndexList& channels,
                  const SignTables& t, const std::int64_t* pixels, Size patches, Size repeats,
                  std::int64_t* counts, int threads) {
-    const Size groups = divide_up(patches, kPatchGroup), slots = t.tables << t.bits;
-    std::fill_n(counts, slots, 0);
-    std::mutex merging;
-    return in_parallel(repeats * groups, threads, [&](Size begin, Size end) {
+    const Size groups = divide_up(patches, kPatchGroup), columns = t.tables * t.bits;
+    std::vector<std::uint8_t> signs(repeats * columns * patches);
+    const bool projected = in_parallel(repeats * groups, threads, [&](Size begin, Size end) {
         const std::vector<float> padding(x.channels);
         std::vector<float> sums(kPatchGroup * t.stride);
-        std::vector<std::int64_t> own(slots);
         for (Size item = begin; item < end; ++item) {
             const Size first = item % groups * kPatchGroup, count = std::min(kPatchGroup, patches - first);
             const float* origin = x.pixel(item / groups, 0, 0);
@@ -88,18 +99,13 @@ bool count_votes(const Form& form, const Images& x, const IndexList& channels,
                 form.project(group, channels, 0, t.planes + tap * t.all_channels * t.stride,
                                 t.stride, sums.data());
             }
-            for (Size p = 0; p < count; ++p) {
-                const float* projected = &sums[p * t.stride];
-                for (Size table = 0; table < t.tables; ++table) {
-                    Size code = 0;
-                    for (Size bit = 0; bit < t.bits; ++bit) code |= Size(*projected++ >= 0) << bit;
-                    ++own[(table << t.bits) + code];
-                }
-            }
+            std::uint8_t* to = &signs[item / groups * columns * patches + first];
+            for (Size column = 0; column < columns; ++column, to += patches)
+                for (Size p = 0; p < count; ++p) to[p] = sums[p * t.stride + column] >= 0;
         }
-        const std::lock_guard<std::mutex> lock(merging);
-        for (Size slot = 0; slot < slots; ++slot) counts[slot] += own[slot];
     });
+    if (projected) count_codes(t, signs.data(), patches, repeats, counts);
+    return projected;
 }
 
 bool hadamard(const Form& form, const float* from, float* to, Size rows, Size size, int threads) {

@@ -32,7 +32,7 @@ def native_selector(conv: ALSHConv2d) -> NativeSelector | None:
             conv.select(Compact.full(conv.weight.new_zeros(1, conv.in_channels, 1, 1)))
         )
     if (type(selector) is Thesis or type(selector) is Vote) and selector.multiprobe == 1:
-        if isinstance(selector.hash, SignHash) and not selector.neighbour_bits:
+        if isinstance(selector.hash, SignHash):
             return _SignTables(conv, selector)
     return None
 
@@ -106,6 +106,7 @@ class _SignTables:
             channels=rows_of(x.channels),
             planes=self.planes,
             bits=selector.bits,
+            neighbour_bits=selector.neighbour_bits,
             pixels=sample.pixels.numpy(),
             repeats=len(x.data) // len(source),
             counts=counts,
