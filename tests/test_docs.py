@@ -159,7 +159,7 @@ def test_the_results_index_is_current_and_has_a_finding_for_everything():
     [
         ("cpu", list(THESIS)),
         ("pretrained", ["top-replacement", "deep-replacement"]),
-        ("long", ["deep-replacement"]),
+        ("long", ["top-replacement", "deep-replacement"]),
         ("thesis", []),
     ],
 )
