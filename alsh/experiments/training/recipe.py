@@ -99,16 +99,12 @@ class OptimizerRecipe:
             return self.precision == "bf16"
         if device.type == "cuda":
             return torch.cuda.is_bf16_supported(including_emulation=False)
-        if device.type != "cpu":
-            return False
-        # Our kernels beat bf16 in vectors, but not in AMX's tiles. Emulated bf16 is slower than fp32.
-        if extension.native is None:
-            return torch.cpu._is_avx512_bf16_supported()
-        return torch.cpu._is_amx_tile_supported()
+        # Our kernels beat PyTorch's bf16, with AMX too. Emulated bf16 is slower than fp32.
+        lacks_ours = device.type == "cpu" and extension.native is None
+        return lacks_ours and torch.cpu._is_avx512_bf16_supported()
 
     def uses_winograd(self, device: torch.device) -> bool:
-        is_ours = self.precision == "auto" and extension.native is not None
-        return is_ours and device.type == "cpu" and not self.uses_bf16(device)
+        return self.precision == "auto" and extension.native is not None and device.type == "cpu"
 
     def network(self, model: nn.Module, device: torch.device, skipped: int = 0) -> nn.Module:
         """What runs `model` in training, from the layer after the first `skipped`."""
