@@ -3,6 +3,7 @@
 
 #include "binding/capsules.hpp"
 #include "binding/functions.hpp"
+#include "binding/sign_codes.hpp"
 #include "common/parallel.hpp"
 #include "hashing/index_search.hpp"
 
@@ -18,43 +19,30 @@ struct HeldIndex {
     std::vector<std::uint8_t> has_allowed_copy;
 };
 
-constexpr struct {
-    const char* name;
-    Metric metric;
-} kMetrics[] = {{"inner_product", Metric::inner_product}, {"cosine", Metric::cosine}, {"l2", Metric::l2}};
-
-const std::uint8_t* aligned(const std::uint8_t* blocks, const char* name) {
-    require(reinterpret_cast<std::uintptr_t>(blocks) % alignof(BlockTail) == 0, name, "is not aligned");
-    return blocks;
-}
-
 void read_fit(const Arguments& given, IndexParts& index) {
     SignCodes& codes = index.codes;
-    index.metric = given.one_of("metric", kMetrics).metric;
+    index.metric = metric_of(given);
     const auto centroids = given.array<const float>("centroids", {kAny, kAny});
     index.centroids = centroids.data, index.buckets = centroids.shape[0], codes.features = centroids.shape[1];
     index.anchor = given.array<const float>("anchor", {codes.features}).data;
     index.lengths = given.array<const float>("lengths", {index.buckets}).data;
-    const auto map = given.array<const std::int32_t>("query_map", {2 * divide_up(codes.features, 4), kAny});
-    codes.query_map = reinterpret_cast<const std::uint32_t*>(map.data), codes.bits = map.shape[1] - 2 * kLeading;
-    require(codes.bits > 0 && codes.bits % 16 == 0, "query_map", "needs 32, 48, 64, ... columns");
+    read_query_map(given, codes);
     index.exact_signs = given.array<const float>("exact_signs", {index.buckets, codes.bits}).data;
     index.exact_leading = given.array<const float>("exact_leading", {index.buckets, kLeading}).data;
-    if (const Size blocks = divide_up(index.buckets - 1, kBlockRows))
-        index.router = aligned(given.array<const std::uint8_t>("router", {blocks, codes.block_bytes()}).data, "router");
+    if (const Size blocks = divide_up(index.buckets - 1, kBlockRows)) index.router = read_blocks(given, "router", blocks, codes);
 }
 
 void read_buckets(const Arguments& given, IndexParts& index) {
-    const auto blocks = given.array<const std::uint8_t>("blocks", {kAny, index.codes.block_bytes()});
-    index.codes.blocks = aligned(blocks.data, "blocks");
-    index.members = given.array<const std::int32_t>("members", {blocks.shape[0], kBlockRows}).data;
+    const auto members = given.array<const std::int32_t>("members", {kAny, kBlockRows});
+    const Size blocks = members.shape[0];
+    index.members = members.data, index.codes.blocks = read_blocks(given, "blocks", blocks, index.codes);
     index.first_blocks = given.array<const std::int64_t>("first_blocks", {index.buckets}).data;
     index.sizes = given.array<const std::int64_t>("sizes", {index.buckets}).data;
     index.has_empty_buckets = std::count(index.sizes, index.sizes + index.buckets - 1, 0);
     for (Size b = 0, slots = 0; b < index.buckets; ++b) {
         const Size first = index.first_blocks[b], size = index.sizes[b];
         require(size >= 0 && size < INT32_MAX - kBlockRows - slots, "sizes", "holds a count out of range");
-        require(first >= 0 && first <= blocks.shape[0] - divide_up(size, kBlockRows), "first_blocks", "is out of range");
+        require(first >= 0 && first <= blocks - divide_up(size, kBlockRows), "first_blocks", "is out of range");
         slots += size + kBlockRows;
     }
 }

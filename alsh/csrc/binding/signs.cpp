@@ -3,6 +3,7 @@
 
 #include "binding/capsules.hpp"
 #include "binding/functions.hpp"
+#include "binding/sign_codes.hpp"
 
 namespace alsh {
 namespace {
@@ -15,11 +16,6 @@ struct HeldCodes {
     const float *rows, *bias;
 };
 
-constexpr struct {
-    const char* name;
-    Metric metric;
-} kMetrics[] = {{"inner_product", Metric::inner_product}, {"cosine", Metric::cosine}, {"l2", Metric::l2}};
-
 }  // namespace
 
 PyObject* py_hold_signs(const Arguments& call) {
@@ -30,9 +26,7 @@ PyObject* py_hold_signs(const Arguments& call) {
     codes.centroids = centroids.data, codes.buckets = centroids.shape[0], codes.features = centroids.shape[1];
     codes.anchor = given.array<const float>("anchor", {codes.features}).data;
     codes.centroid_bias = given.array<const float>("centroid_bias", {codes.buckets}).data;
-    const auto map = given.array<const std::int32_t>("query_map", {2 * divide_up(codes.features, 4), kAny});
-    codes.query_map = reinterpret_cast<const std::uint32_t*>(map.data), codes.bits = map.shape[1] - 2 * kLeading;
-    require(codes.bits > 0 && codes.bits % 16 == 0, "query_map", "needs 32, 48, 64, ... columns");
+    read_query_map(given, codes);
     const std::int64_t* sizes = given.array<const std::int64_t>("sizes", {codes.buckets}).data;
     held->sizes.assign(sizes, sizes + codes.buckets);
     codes.rows = 0;
@@ -43,8 +37,7 @@ PyObject* py_hold_signs(const Arguments& call) {
     }
     codes.sizes = held->sizes.data(), codes.first_blocks = held->first_blocks.data();
     const Size blocks = held->first_blocks.back();
-    codes.blocks = given.array<const std::uint8_t>("blocks", {blocks, codes.block_bytes()}).data;
-    require(reinterpret_cast<std::uintptr_t>(codes.blocks) % alignof(BlockTail) == 0, "blocks", "is not aligned");
+    codes.blocks = read_blocks(given, "blocks", blocks, codes);
     codes.members = given.optional<const std::int32_t>("members", {blocks * kBlockRows});
     require(codes.members || codes.buckets == 1, "members", "must be given with buckets");
     held->rows = given.optional<const float>("rows", {codes.rows, codes.features});
@@ -58,7 +51,7 @@ PyObject* py_search_signs(const Arguments& given) {
     const SignCodes& codes = held.codes;
     SignSearch s;
     const auto queries = given.array<const float>("queries", {kAny, codes.features});
-    s.queries = queries.data, s.count = queries.shape[0], s.metric = given.one_of("metric", kMetrics).metric;
+    s.queries = queries.data, s.count = queries.shape[0], s.metric = metric_of(given);
     s.candidates = given.integer("candidates", 1, codes.rows), s.top = given.integer("top", 1, INT32_MAX);
     s.probes = given.integer("probes", 1, codes.buckets);
     s.rows = given.flag("exact") ? held.rows : nullptr, s.bias = held.bias;
