@@ -52,7 +52,7 @@ baseline:
   weight_decay: 0.001
   label_smoothing: 0.1
   clip: null
-  precision: auto # fp32, bf16, or auto: bf16 if the device has it, else Winograd on a CPU
+  precision: auto # fp32, bf16, or auto: our Winograd kernels on a CPU, else bf16 if the device has it
   epoch_images: null # images per epoch; null means all
 
 retrain:

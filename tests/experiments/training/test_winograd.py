@@ -189,19 +189,18 @@ def recipe_with(override):
 
 @needs_native
 @pytest.mark.parametrize(
-    ("precision", "has_amx", "dtype", "pytorchs"),
+    ("precision", "has_bf16", "dtype", "pytorchs"),
     [
         ("auto", False, torch.float32, False),
-        ("auto", True, torch.bfloat16, True),
+        ("auto", True, torch.float32, False),
         ("bf16", False, torch.bfloat16, True),
         ("fp32", False, torch.float32, True),
         ("fp32", True, torch.float32, True),
     ],
 )
-def test_only_auto_without_amx_trains_on_our_kernels(
-    precision, has_amx, dtype, pytorchs, monkeypatch
-):
-    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: has_amx)
+def test_only_auto_trains_on_our_kernels(precision, has_bf16, dtype, pytorchs, monkeypatch):
+    for check in ("_is_amx_tile_supported", "_is_avx512_bf16_supported"):
+        monkeypatch.setattr(torch.cpu, check, lambda: has_bf16)
     recipe, cpu = recipe_with(f"retrain.precision={precision}"), torch.device("cpu")
     conv, x = nn.Conv2d(8, 8, 3, padding=1), torch.ones(2, 8, 6, 6)
     with recipe.arithmetic(cpu):
