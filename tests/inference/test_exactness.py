@@ -245,9 +245,10 @@ def test_ambient_settings_change_nothing(ambient, selector):
 def test_reduced_float32_precision_is_set_aside_and_put_back(request):
     switch = torch.backends.mkldnn.matmul
     request.addfinalizer(partial(setattr, switch, "fp32_precision", switch.fp32_precision))
-    switch.fp32_precision = "bf16"
     conv, x = nn.Conv2d(32, 32, 3), torch.randn(1, 32, 18, 18)
-    assert_near(alsh.optimize(conv, x)(x), conv(x), 1e-4)
+    expected = conv(x)  # first, because on a CPU with AMX the switch rounds this one too
+    switch.fp32_precision = "bf16"
+    assert_near(alsh.optimize(conv, x)(x), expected, 1e-4)
     assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
 
 
