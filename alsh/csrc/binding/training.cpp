@@ -1,5 +1,6 @@
-// A layer of training, from Python.
+// Training's layer and its arithmetic, from Python.
 #include "binding/functions.hpp"
+#include "common/parallel.hpp"
 
 namespace alsh {
 namespace {
@@ -71,7 +72,28 @@ PyObject* py_train_backward(const Arguments& given) {
     return without_gil(given, [&](const Form& form, int threads) { return train_backward(layer, form.training, threads); });
 }
 
+// Makes this thread read and write subnormal numbers as zero, or puts back what it did before.
+// Other processors than x86 take them at full speed.
+void flush_subnormals([[maybe_unused]] bool starts) {
+#ifdef __x86_64__
+    constexpr unsigned kAsZero = 0x8040;  // MXCSR's two switches, for results and for operands
+    thread_local unsigned before = 0;
+    const unsigned control = __builtin_ia32_stmxcsr();
+    if (starts) before = control & kAsZero;
+    __builtin_ia32_ldmxcsr((control & ~kAsZero) | (starts ? kAsZero : before));
+#endif
+}
+
+PyObject* py_flush_subnormals(const Arguments& given) {
+    const bool starts = given.flag("starts");
+    return without_gil(given, [&](const Form&, int threads) {
+        on_each_thread(threads, [&](Size, Size) { flush_subnormals(starts); });
+        return true;
+    });
+}
+
 const Offered offered{
+    method<py_flush_subnormals>("flush_subnormals"),
     method<py_train_forward>("train_forward"),
     method<py_train_backward>("train_backward"),
 };

@@ -23,6 +23,7 @@ from alsh.experiments.training.recipe import OptimizerRecipe
 from alsh.experiments.training.runs import Run
 from alsh.experiments.training.sharing import SharingActiveSets
 from alsh.experiments.training.soft_targets import SoftTargets
+from alsh.experiments.training.subnormals import subnormals_as_zero
 from alsh.experiments.training.tracking import Tracker
 
 _POINTS_PER_EPOCH = 20
@@ -140,6 +141,7 @@ class Trainer:
         if self.device.type != "cpu":
             torch.get_device_module(self.device).manual_seed(seed)
 
+    @subnormals_as_zero()
     def _train_step(self, network: nn.Module, x: Tensor, y: Tensor) -> float:
         loss = self.recipe.loss(network(x).float(), y, self._taught(x))
         value = float(distributed.mean_over_ranks(loss.detach()))
