@@ -5,7 +5,6 @@ import torch
 
 from alsh._base import extension
 from alsh.experiments.benchmark.timing import threads
-from alsh.experiments.config.composing import quoted
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.training.pipeline import TrainingJob
 from alsh.experiments.training.recipe import OptimizerRecipe
@@ -40,10 +39,10 @@ def test_the_callers_own_setting_is_put_back(request):
         assert share_that_survives() == 0
 
 
-def test_training_flushes_only_during_its_steps(monkeypatch, tmp_path):
+def test_training_flushes_only_during_its_steps(monkeypatch, tiny):
     loss, seen = OptimizerRecipe.loss, set()
     monkeypatch.setattr(
         OptimizerRecipe, "loss", lambda *given: seen.add(share_that_survives()) or loss(*given)
     )
-    TrainingJob(load_config([f"paths.runs={quoted(tmp_path)}"])).train_baseline()
+    TrainingJob(load_config(tiny)).train_baseline()
     assert seen == {0} and share_that_survives() == 1
