@@ -158,7 +158,7 @@ def test_the_results_index_is_current_and_has_a_finding_for_everything():
     ("profile", "studies"),
     [
         ("cpu", list(THESIS)),
-        ("pretrained", ["top-replacement", "deep-replacement"]),
+        ("pretrained", ["retraining-length"]),
         ("long", ["top-replacement", "deep-replacement"]),
         ("thesis", []),
     ],
