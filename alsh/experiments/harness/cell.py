@@ -118,6 +118,14 @@ class Cell:
     def is_trained(self, job: TrainingJob) -> bool:
         return self.run_of(job).is_finished() and job.baseline_run.is_finished()
 
+    def has_model_of(self, stored: Result, job: TrainingJob) -> bool:
+        """Whether the stored cell's own model is on disk. Another machine trains another one."""
+        if not self.is_trained(job):
+            return False
+        if "losses" in stored:
+            return bool(stored["losses"] == self.run_of(job).read_record()["losses"])
+        return stored["start"]["accuracy"] == score_run(job, job.baseline_run)["accuracy"]
+
     def load(self, job: TrainingJob) -> nn.Module:
         return job.load(self.run_of(job))
 

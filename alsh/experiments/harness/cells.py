@@ -93,7 +93,7 @@ class CellRunner:
                     if cell.matches
                     else cell.job
                 )
-                if cell.is_trained(job):
+                if cell.has_model_of(stored, job):
                     self._wait_for_timing(cell, job)
             return False
         if cell.matches is not None:

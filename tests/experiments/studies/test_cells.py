@@ -1,6 +1,7 @@
 """Cells add up, across commands and across machines, and none is lost."""
 
 import csv
+import json
 import shutil
 
 import pytest
@@ -71,6 +72,19 @@ def test_seeds_and_methods_merge_and_a_new_machine_trains_only_what_is_missing(t
     assert twin[speed] == "not run"
     assert "epoch 1" not in table("selector=thesis", timed="true")
     assert float(measured(results, "thesis, frozen")[speed]) > 0
+
+
+@pytest.mark.slow
+def test_a_stored_cell_never_gets_the_times_of_another_training(table, tmp_path):
+    results = tmp_path / "results"
+    table("selector=l1")
+    (path,) = results.glob(f"records/{STUDY}/*dense*.json")
+    elsewhere = json.loads(path.read_text())
+    elsewhere["losses"][0][-1] += 0.01
+    path.write_text(json.dumps(elsewhere))
+    table("selector=l1", timed="true")
+    timed = [cell["method"] for cell in stored(results).values() if "seconds" in cell["test"]]
+    assert timed == ["l1"]
 
 
 def test_a_cell_is_stored_before_the_next_begins_and_one_can_be_run_again(
