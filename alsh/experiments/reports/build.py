@@ -44,12 +44,13 @@ def report_study(
 def build_report(results: Path, study: str, into: Path | None, draw: bool) -> Output:
     """The tables and figures of one stored record, written to `into` unless that is None."""
     record = read_record(record_path(results, study))
-    lines = _context_lines(record["context"], study)
+    profile, *made = _context_lines(record["context"], study)
+    missing = []
     if record["format_version"] > 1:  # its cells lie beside it, and say how each was made
         record["runs"] = read_cells(record_path(results, study))
         missing = not_run(record.get("planned", []), record["runs"])
-        lines = [lines[0], *missing, *provenance(record["runs"])]
-    out = Output(into, lines, draw)
+        made = provenance(record["runs"])
+    out = Output(into, [profile, *missing], draw, provenance=made)
     REPORTS[study].load().report(record, out)
     return out
 

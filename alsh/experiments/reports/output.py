@@ -125,10 +125,14 @@ class Output:
     draw: bool = True
     tables: list[Table] = field(default_factory=list)
     shown: list[Shown] = field(default_factory=list)
+    provenance: Sequence[str] = ()  # how the study's results were made
 
-    def table(self, table: Table, finding: str = "") -> None:
-        """`finding` is a line for the results index. Compute it, as with `table.span`."""
-        table.context = self.context
+    def table(self, table: Table, finding: str = "", provenance: Sequence[str] = ()) -> None:
+        """`finding` is a line for the results index. Compute it, as with `table.span`.
+
+        A table with only some of the study's results gives its own `provenance`.
+        """
+        table.context = [*self.context, *(provenance or self.provenance)]
         self.tables.append(table)
         self.shown.append(Shown(f"{table.name}.md", table.heading(), finding))
         if self.folder is None:

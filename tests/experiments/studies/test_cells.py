@@ -104,6 +104,19 @@ def test_a_cell_is_stored_before_the_next_begins_and_one_can_be_run_again(
     assert "there are cifar10/alexnet/dense/0" in table("studies.cells.only=vgg", status=2)
 
 
+def test_each_schedules_table_names_the_commits_of_its_own_cells(tmp_path):
+    sample = record_path(ROOT / "tests/fixtures/cells-v2", STUDY)
+    record = record_path(tmp_path, "deep-replacement")
+    record.with_suffix("").mkdir(parents=True)
+    shutil.copy(sample, record)
+    for schedule, commit in (("", "a" * 40), ("full", "b" * 40)):
+        cell = read_cells(sample)[-1] | {"schedule": schedule, "commits": [commit]}
+        (record.with_suffix("") / f"{commit}.json").write_text(json.dumps(cell))
+    usual, full = report_study(tmp_path, "deep-replacement", draw=False)
+    assert "Trained at commit aaaaaaa." in usual.markdown()
+    assert "Trained at commit bbbbbbb." in full.markdown()
+
+
 @pytest.mark.slow
 def test_other_settings_or_images_never_join_or_overwrite_a_table(table, tmp_path):
     results = tmp_path / "results"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from alsh.experiments.harness.setup import StudySetup
-from alsh.experiments.reports.cells import DENSE, Result, grouped
+from alsh.experiments.reports.cells import DENSE, Result, grouped, provenance
 from alsh.experiments.reports.losses import draw_losses
 from alsh.experiments.reports.output import Output, legend_below, method_style, named, panels
 from alsh.experiments.reports.tables import Table, listed
@@ -30,14 +30,15 @@ def measure(setup: StudySetup) -> Record:
 
 
 def report(record: Record, out: Output) -> None:
-    for (schedule,), runs in sorted(grouped(runs_of(record), "schedule").items()):
+    schedules = grouped(runs_of(record), "schedule")
+    for (schedule,), runs in sorted(schedules.items()):
         if schedule:
             name, title = f"deep-replacement-{schedule}", f"Deep replacement, {schedule} schedule"
             table = filled(Table(name, title, ("dataset", "model", "method")), runs)
         else:
             name, title = "figure-5.6", "Figure 5.6: training loss during train-and-replace"
             table = accuracy_table("table-5.4", record)
-        out.table(table, points_lost(table))
+        out.table(table, points_lost(table), provenance(runs) if len(schedules) > 1 else ())
         # A curve for each method, from its first seed.
         methods = grouped(runs, "dataset", "model", "method").values()
         if firsts := [seeds[0] for seeds in methods if seeds[0]["method"] != DENSE]:
