@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.error import URLError
 
-from torch import Tensor, nn
+from torch import Tensor, hub, nn
 
 from alsh.experiments.errors import UserError
 from alsh.experiments.storage import load_weights_only
@@ -21,7 +21,9 @@ _INSERTED = ("module", "_orig_mod")  # by DataParallel and torch.compile, at any
 _HEAD = re.compile(r"(fc|head|heads\.head|classifier(\.\d)?)\.weight")  # in torchvision
 
 
-def imagenet_weights(model_name: str, option: str = "model.weights=FILE") -> State:
+def imagenet_weights(
+    model_name: str, option: str = "model.weights=FILE if the command has only this model"
+) -> State:
     from torchvision.models import get_model_weights
 
     weights = get_model_weights(model_name)["IMAGENET1K_V1"]
@@ -29,8 +31,8 @@ def imagenet_weights(model_name: str, option: str = "model.weights=FILE") -> Sta
         return dict(weights.get_state_dict(progress=True, check_hash=True, weights_only=True))
     except URLError as error:
         raise UserError(
-            f"cannot download {weights.url} ({error.reason}). Fetch it on another machine "
-            f"and pass {option}"
+            f"cannot download {weights.url} ({error.reason}). Fetch it on another machine, and "
+            f"put it in {Path(hub.get_dir(), 'checkpoints')}, or pass {option}"
         ) from error
 
 

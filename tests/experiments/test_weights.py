@@ -1,4 +1,7 @@
 import argparse
+import re
+from pathlib import Path
+from urllib.error import URLError
 
 import pytest
 import torch
@@ -8,6 +11,7 @@ from torch import nn
 
 from alsh.experiments.errors import UserError
 from alsh.experiments.models import ModelSpec, build_model, load_pretrained
+from alsh.experiments.weights import imagenet_weights
 
 NARROW = {"name": "alexnet", "size": 32, "width": 0.0625}
 
@@ -110,3 +114,16 @@ def test_other_files_are_refused_by_their_cause(content, cause, tmp_path):
         torch.save(content, tmp_path / "weights")
     with pytest.raises(UserError, match=cause):
         load(tmp_path / "weights")
+
+
+def test_a_failed_download_names_a_folder_where_the_file_is_then_found(tmp_path, monkeypatch):
+    def offline(*_, **__):
+        raise URLError("no network")
+
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    monkeypatch.setattr(torch.hub, "download_url_to_file", offline)
+    with pytest.raises(UserError, match="no network") as refusal:
+        imagenet_weights("alexnet")
+    name, folder = re.search(r"/([^/]+\.pth) .* put it in (.*), or", str(refusal.value)).groups()
+    torch.save({"bias": torch.arange(3)}, Path(folder, name))
+    assert imagenet_weights("alexnet")["bias"].tolist() == [0, 1, 2]
