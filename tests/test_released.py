@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import ROOT, assert_near
 from hydra import compose, initialize_config_module
-from promised import promised_names
+from promised import promised_names, run_names
 
 import alsh
 from alsh._base import extension
@@ -15,7 +15,6 @@ from alsh.experiments.catalog import studies_for
 from alsh.experiments.config.loading import load_config
 from alsh.experiments.reports.build import report_study
 from alsh.experiments.settings import flatten, plain
-from alsh.experiments.training.pipeline import TrainingJob
 
 RELEASES = sorted((ROOT / "tests/fixtures").glob("release-*"))
 INTERFACES = [json.loads((folder / "interface.json").read_text()) for folder in RELEASES]
@@ -61,8 +60,7 @@ def test_hydra_finds_every_config_key_in_the_package():
 @pytest.mark.quick_cases(4)
 @pytest.mark.parametrize(("overrides", "names"), (RUNS | PRETRAINED).items())
 def test_runs_keep_their_names(overrides, names):
-    job = TrainingJob(load_config(overrides.split()))
-    assert [job.baseline_run.name, job.replacement_run.name] == names
+    assert run_names(overrides) == names
 
 
 @pytest.mark.parametrize(
